@@ -1,0 +1,175 @@
+"""What the solvers ask of a network. Points are the innermost axis of every jet."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import sympy
+import torch
+from torch import Tensor
+
+from pgkinn_ufl.errors import DataError, FormError
+from pgkinn_ufl.networks.jets import JetLayout
+
+__all__ = ["JetLayout", "Network", "Prepared"]
+
+Ranges = tuple[tuple[float, float], ...]
+Edge = tuple[str, np.ndarray, np.ndarray]
+
+# Numbers in the largest temporary of a blocked loop: small enough to stay in a CPU's cache.
+BLOCK = 1 << 18
+
+
+@dataclass
+class Prepared:
+    """Input jets with what a network tabulated on them. Valid for any parameter values."""
+
+    inputs: Tensor  # (K, inputs, n)
+    layout: JetLayout
+    tables: Any
+    # The last forward pass, and the parameter vector it was made with.
+    forward_pass: Any = None
+    forward_vector: Tensor | None = None
+
+
+class Network(torch.nn.Module, ABC):
+    """A torch module that also gives its derivatives analytically, without autograd."""
+
+    linear = False
+
+    def __init__(self, num_inputs: int, num_outputs: int) -> None:
+        super().__init__()
+        self.num_inputs = checked_count("the number of inputs", num_inputs)
+        self.num_outputs = checked_count("the number of outputs", num_outputs)
+
+    @property
+    def num_parameters(self) -> int:
+        return sum(parameter.numel() for parameter in self.parameters())
+
+    def get_vector(self) -> Tensor:
+        """A copy of all parameters, (P,)."""
+        return torch.cat([parameter.detach().reshape(-1) for parameter in self.parameters()])
+
+    def set_vector(self, vector: Tensor) -> None:
+        with torch.no_grad():
+            for parameter, part in zip(self.parameters(), self._split(vector), strict=True):
+                parameter.copy_(part)
+
+    def _split(self, vector: Tensor) -> list[Tensor]:
+        """Views of a (P,) vector, shaped like the parameters."""
+        shapes = [parameter.shape for parameter in self.parameters()]
+        sizes = [shape.numel() for shape in shapes]
+        if vector.shape != (sum(sizes),):
+            raise DataError(
+                f"Expected a vector of {sum(sizes)} parameters, got shape {tuple(vector.shape)}. "
+                "Use a vector from a network of the same size."
+            )
+        return [part.view(shape) for part, shape in zip(vector.split(sizes), shapes, strict=True)]
+
+    def forward(self, z: Tensor) -> Tensor:
+        """(n, inputs) -> (n, outputs), differentiable to any order."""
+        if z.ndim != 2 or z.shape[1] != self.num_inputs:
+            raise DataError(
+                f"Expected inputs of shape (n, {self.num_inputs}), got {tuple(z.shape)}. "
+                "Give one row per point."
+            )
+        return self._values(z.T.to(next(self.parameters()).dtype).contiguous()).T
+
+    def prepare(self, inputs: Tensor, layout: JetLayout) -> Prepared:
+        """Tabulate whatever depends only on the input jets, (K, inputs, n)."""
+        if inputs.ndim != 3 or inputs.shape[:2] != (layout.size, self.num_inputs):
+            raise DataError(
+                f"Expected input jets of shape ({layout.size}, {self.num_inputs}, n), "
+                f"got {tuple(inputs.shape)}. Put the points last."
+            )
+        inputs = inputs.detach().contiguous()
+        return Prepared(inputs, layout, self._tabulate(inputs, layout))
+
+    @abstractmethod
+    def _values(self, z: Tensor) -> Tensor:
+        """(inputs, n) -> (outputs, n), through operations that autograd can follow."""
+
+    @abstractmethod
+    def _tabulate(self, inputs: Tensor, layout: JetLayout) -> Any:
+        """The contents of `Prepared.tables`."""
+
+    @abstractmethod
+    def jets(self, prepared: Prepared) -> Tensor:
+        """Output jets, (K, outputs, n)."""
+
+    @abstractmethod
+    def pullback(self, prepared: Prepared, weights: Tensor) -> Tensor:
+        """Parameter gradients of T weighted sums of the jets in each cell of Q points.
+
+        (cells, T, K, outputs, Q) -> (cells, T, P), with n = cells * Q and Q innermost.
+        """
+
+    @abstractmethod
+    def vjp(self, prepared: Prepared, weights: Tensor) -> Tensor:
+        """Parameter gradient of one weighted sum of the jets: (K, outputs, n) -> (P,)."""
+
+    @abstractmethod
+    def jvp(self, prepared: Prepared, direction: Tensor) -> Tensor:
+        """Derivative of the jets along a parameter direction: (P,) -> (K, outputs, n)."""
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """The architecture as JSON data, for `registry.from_description`."""
+
+    @abstractmethod
+    def to_sympy(self, symbols: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+        """One expression per output, given one per input."""
+
+    @abstractmethod
+    def edges(self) -> list[Edge]:
+        """Samples (label, x, y) of the univariate functions, for plotting."""
+
+
+def blocks(count: int, numbers_each: int) -> Iterator[slice]:
+    """Slices of `range(count)` whose temporaries hold about `BLOCK` numbers."""
+    step = max(1, BLOCK // max(1, numbers_each))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def checked_count(what: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise FormError(
+            f"Expected a whole number of at least {least} for {what}, got {value!r}. Change {what}."
+        )
+    return int(value)
+
+
+def checked_ranges(ranges: Iterable[Sequence[float]], count: int) -> Ranges:
+    try:
+        result = tuple((float(low), float(high)) for low, high in ranges)
+    except (TypeError, ValueError):
+        result = ()
+    if len(result) != count or not all(-math.inf < low < high < math.inf for low, high in result):
+        raise FormError(
+            f"Expected {count} finite ranges (low, high) with low < high, got {ranges!r}. "
+            "Give one range per input."
+        )
+    return result
+
+
+def normalized(z: Tensor, ranges: Ranges) -> Tensor:
+    """Jets (K, inputs, n) of the inputs mapped from their ranges to [-1, 1]."""
+    low, high = z.new_tensor(ranges).T[:, :, None]
+    return torch.cat([z[:1] - (low + high) / 2, z[1:]]) * (2 / (high - low))
+
+
+def normalized_symbols(symbols: Sequence[sympy.Expr], ranges: Ranges) -> list[sympy.Expr]:
+    return [
+        (symbol - number((low + high) / 2)) * number(2 / (high - low))
+        for symbol, (low, high) in zip(symbols, ranges, strict=True)
+    ]
+
+
+def number(value: Any) -> sympy.Expr:
+    """A float as a sympy number that prints with every digit."""
+    value = float(value)
+    return sympy.Integer(int(value)) if value.is_integer() else sympy.Float(value, 17)
