@@ -1,0 +1,138 @@
+"""A mesh as a file states it, in the file's own node numbers and node order."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pgkinn_ufl.errors import MeshError
+from pgkinn_ufl.io.node_order import GMSH_LAYOUTS, Layout, to_basix
+from pgkinn_ufl.mesh.build import RawCells, RawGroup, build_mesh
+from pgkinn_ufl.mesh.mesh import Mesh
+
+Integers = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class DraftCells:
+    layout: Layout
+    nodes: Integers  # (cells, nodes)
+    numbers: Integers | None
+
+
+class Numbering:
+    """Finds the rows of things that a file numbers freely, with gaps and in any order."""
+
+    def __init__(self, numbers: Integers, what: str, source: str) -> None:
+        self._what, self._source = what, source
+        self._rows = np.argsort(numbers, kind="stable")
+        self._sorted = numbers[self._rows]
+        self._has_gaps = bool((np.diff(self._sorted) != 1).any())
+
+    def repeats(self) -> tuple[Integers, Integers]:
+        """Pairs of rows with the same number."""
+        same = np.flatnonzero(np.diff(self._sorted) == 0)
+        return self._rows[same], self._rows[same + 1]
+
+    def rows(self, numbers: Integers) -> Integers:
+        found = np.zeros(numbers.shape, dtype=bool)
+        places = np.zeros_like(numbers)
+        if len(self._sorted):
+            if self._has_gaps:
+                places = np.searchsorted(self._sorted, numbers)
+            else:
+                places = numbers - self._sorted[0]
+            found = self._sorted.take(places, mode="clip") == numbers
+        if not found.all():
+            raise MeshError(
+                f"{self._source} refers to {self._what} {numbers[~found][0]}, which it does not "
+                "define. The file is incomplete or damaged: export the mesh again."
+            )
+        return self._rows[places]
+
+
+@dataclass
+class Draft:
+    """What every reader fills in; `build` turns it into a Mesh."""
+
+    source: str
+    node_numbers: list[Integers] = field(default_factory=list)
+    coordinates: list[NDArray[np.float64]] = field(default_factory=list)
+    cells: list[DraftCells] = field(default_factory=list)
+    # Groups are keyed by (dim, id); a member is (index into cells, rows).
+    members: dict[tuple[int, int], list[tuple[int, Integers]]] = field(default_factory=dict)
+    names: dict[tuple[int, int], str] = field(default_factory=dict)
+
+    def add_nodes(self, numbers: ArrayLike, coordinates: ArrayLike) -> None:
+        self.node_numbers.append(np.asarray(numbers, dtype=np.int64))
+        self.coordinates.append(np.asarray(coordinates, dtype=np.float64))
+
+    def add_cells(self, layout: Layout, nodes: ArrayLike, numbers: ArrayLike | None = None) -> int:
+        """Add a block of cells and return its index."""
+        numbers = None if numbers is None else np.asarray(numbers, dtype=np.int64)
+        self.cells.append(DraftCells(layout, np.asarray(nodes, dtype=np.int64), numbers))
+        return len(self.cells) - 1
+
+    def tag(self, block: int, group: int, rows: Integers | None = None) -> None:
+        """Put some rows of a block, or all of them, into a group."""
+        cells = self.cells[block]
+        rows = np.arange(len(cells.nodes)) if rows is None else rows
+        self.members.setdefault((cells.layout.dim, group), []).append((block, rows))
+
+    def gmsh_layout(self, number: int) -> Layout:
+        if number not in GMSH_LAYOUTS:
+            raise MeshError(
+                f"{self.source} has elements of gmsh type {number}. Expected points, lines, "
+                "triangles, quadrilaterals, tetrahedra, hexahedra, prisms or pyramids: mesh the "
+                "geometry again with these."
+            )
+        return GMSH_LAYOUTS[number]
+
+    @property
+    def dim(self) -> int:
+        return max((cells.layout.dim for cells in self.cells if len(cells.nodes)), default=0)
+
+    def build(self) -> Mesh:
+        if not self.coordinates or self.dim == 0:
+            raise MeshError(
+                f"{self.source} holds no {'cells' if self.coordinates else 'nodes'}. "
+                "Generate the mesh before saving or passing it."
+            )
+        points, numbering = self._numbered_points()
+        all_points, count, raw_cells = [points], len(points), []
+        for cells in self.cells:
+            columns, weights = to_basix(cells.layout)
+            nodes = numbering.rows(cells.nodes)
+            if len(weights):
+                added = (weights @ points[nodes]).reshape(-1, points.shape[1])
+                rows = np.arange(count, count + len(added)).reshape(len(nodes), len(weights))
+                nodes, count = np.hstack([nodes, rows]), count + len(added)
+                all_points.append(added)
+            layout = cells.layout
+            raw_cells.append(
+                RawCells(layout.cell_type, layout.order, nodes[:, columns], cells.numbers)
+            )
+        groups = [
+            RawGroup(*key, self.names.get(key), self.members.get(key, []))
+            for key in sorted(self.members.keys() | self.names.keys())
+        ]
+        return build_mesh(np.concatenate(all_points), raw_cells, groups, self.source)
+
+    def _numbered_points(self) -> tuple[NDArray[np.float64], Numbering]:
+        numbers, points = np.concatenate(self.node_numbers), np.concatenate(self.coordinates)
+        numbering = Numbering(numbers, "node", self.source)
+        first, second = numbering.repeats()
+        clashes = first[(points[first] != points[second]).any(axis=1)]
+        if len(clashes):
+            raise MeshError(
+                f"{self.source} gives node {numbers[clashes[0]]} two different positions. "
+                "Each node needs a number of its own: renumber the mesh and export it again."
+            )
+        return points, numbering
+
+
+def split_by_value(values: Integers) -> list[tuple[int, Integers]]:
+    """Each distinct value with the rows that hold it."""
+    rows = np.argsort(values, kind="stable")
+    distinct, starts = np.unique(values[rows], return_index=True)
+    return list(zip(distinct.tolist(), np.split(rows, starts)[1:], strict=True))

@@ -1,0 +1,74 @@
+"""The ways into the library for a mesh made elsewhere."""
+
+import math
+import os
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+from pgkinn_ufl.errors import MeshError
+from pgkinn_ufl.io.gmsh_model import GEOMETRY_FORMATS, copy_model, mesh_geometry
+from pgkinn_ufl.io.mesh_text import read_bytes
+from pgkinn_ufl.io.msh import parse_msh
+from pgkinn_ufl.mesh.mesh import Mesh
+
+MAX_ORDER = 10
+
+
+def read_mesh(
+    path: str | os.PathLike[str], size: float | None = None, order: int | None = None
+) -> Mesh:
+    """Read a mesh file with its groups, or mesh a geometry file with gmsh.
+
+    Mesh files are .msh, .inp, .mesh, .vtk, .vtu, .xdmf and the other formats of meshio. Geometry
+    files are .geo, .step, .brep and .iges; for these, `size` is the largest cell size and `order`
+    the polynomial order of the cells' shape. A .geo file is a program: read only those you trust.
+    """
+    file = _existing_file(path)
+    suffix = file.suffix.lower()
+    if suffix in GEOMETRY_FORMATS:
+        return mesh_geometry(file, _checked_size(size), _checked_order(order)).build()
+    if size is not None or order is not None:
+        raise MeshError(
+            f"size and order apply to geometry files ({', '.join(GEOMETRY_FORMATS)}), but {file} "
+            "is not one. Leave them out, or read the geometry that the mesh was made from."
+        )
+    return parse_msh(read_bytes(file), str(file)).build()
+
+
+def from_gmsh(model: Any) -> Mesh:
+    """Copy the mesh and physical groups of `gmsh.model`, which is left as it was."""
+    return copy_model(model).build()
+
+
+def _existing_file(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise MeshError(
+            f"read_mesh expects the path of a file, but got a {type(path).__name__}. "
+            "For a mesh in memory, use from_gmsh or from_meshio."
+        )
+    file = Path(os.path.expanduser(os.fsdecode(path)))
+    if not os.path.isfile(file):
+        found = "is not a file" if os.path.exists(file) else "does not exist"
+        raise MeshError(f"Expected a mesh file, but {file.absolute()} {found}. Check the path.")
+    return file
+
+
+def _checked_size(size: Any) -> float | None:
+    if size is None:
+        return None
+    if isinstance(size, bool) or not isinstance(size, Real) or not 0 < float(size) < math.inf:
+        raise MeshError(f"size must be a positive length, but is {size!r}.")
+    return float(size)
+
+
+def _checked_order(order: Any) -> int | None:
+    if order is None:
+        return None
+    if (
+        isinstance(order, bool)
+        or not isinstance(order, Integral)
+        or not 0 < int(order) <= MAX_ORDER
+    ):
+        raise MeshError(f"order must be a whole number from 1 to {MAX_ORDER}, but is {order!r}.")
+    return int(order)
