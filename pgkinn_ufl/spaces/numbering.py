@@ -1,0 +1,69 @@
+"""Global dof numbers, on which the cells around every vertex, edge and face agree."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.spaces.shape_functions import ShapeFunctions
+
+
+def number_dofs(mesh: Mesh, shapes: Sequence[ShapeFunctions]) -> tuple[list[np.ndarray], int]:
+    """Each block's dofs (cells, local), and their count: by vertices, edges, faces, then cells."""
+    cell_dofs = [
+        np.empty((len(block.vertices), len(shape.nodes)), dtype=np.int64)
+        for block, shape in zip(mesh.blocks, shapes, strict=True)
+    ]
+    size = 0
+    for dim in range(mesh.dim):
+        # Triangular and quadrilateral faces are numbered apart.
+        by_corners = defaultdict(list)
+        for block, shape, dofs in zip(mesh.blocks, shapes, cell_dofs, strict=True):
+            for entity, own in enumerate(shape.entity_dofs[dim]):
+                if own:
+                    vertices, local = _oriented(block.vertices, shape, dim, entity)
+                    by_corners[vertices.shape[1]].append((vertices, local, dofs))
+        for entities in by_corners.values():
+            numbers = _number_rows(np.vstack([entity[0] for entity in entities]))
+            each, start = entities[0][1].shape[1], 0
+            for _, local, dofs in entities:
+                first = size + each * numbers[start : start + len(dofs), None]
+                dofs[np.arange(len(dofs))[:, None], local] = first + np.arange(each)
+                start += len(dofs)
+            size += each * (int(numbers.max(initial=-1)) + 1)
+    for shape, dofs in zip(shapes, cell_dofs, strict=True):
+        own = shape.entity_dofs[mesh.dim][0]
+        dofs[:, own] = size + np.arange(len(dofs) * len(own)).reshape(len(dofs), len(own))
+        size += len(dofs) * len(own)
+    return cell_dofs, size
+
+
+def _oriented(
+    cell_vertices: np.ndarray, shape: ShapeFunctions, dim: int, entity: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """One local entity's global vertices (cells, nv) and local dofs (cells or 1, m).
+
+    Both are listed as every cell lists them: from the lowest vertex to its lower neighbour.
+    """
+    vertices = cell_vertices[:, shape.entity_vertices[dim][entity]]
+    own = np.array(shape.entity_dofs[dim][entity])
+    if dim == 0:
+        return vertices, own[None]
+    vertex_orders, dof_orders = shape.symmetries(dim, entity)
+    base = int(vertices.max(initial=0)) + 1
+    way = (vertices[:, vertex_orders[:, 0]] * base + vertices[:, vertex_orders[:, 1]]).argmin(
+        axis=1
+    )
+    return np.take_along_axis(vertices, vertex_orders[way], axis=1), own[dof_orders][way]
+
+
+def _number_rows(rows: np.ndarray) -> np.ndarray:
+    """Consecutive numbers (n,), equal for equal rows; far quicker than `unique` along an axis."""
+    base = int(rows.max(initial=0)) + 1
+    keys = rows[:, 0]
+    for column in rows.T[1:]:
+        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * base + column
+    return np.unique(keys, return_inverse=True)[1]
