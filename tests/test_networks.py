@@ -11,6 +11,9 @@ import torch
 from pgkinn_ufl.networks import base
 from pgkinn_ufl.networks.base import JetLayout
 from pgkinn_ufl.networks.bases import BSpline, Chebyshev, Fourier, Radial
+from pgkinn_ufl.networks.kan import LayeredKAN
+from pgkinn_ufl.networks.mlp import MLP
+from pgkinn_ufl.networks.product import ProductKAN
 from pgkinn_ufl.networks.registry import from_description
 from pgkinn_ufl.networks.tensor import Branch, TensorKAN
 
@@ -59,9 +62,19 @@ def gathered():
     return TensorKAN(3, 2, branches)
 
 
-NETWORKS = {"many-factors": many_factors, "gathered": gathered}
+NETWORKS = {
+    "many-factors": many_factors,
+    "gathered": gathered,
+    "mlp": lambda: MLP([3, 4, 3, 2], RANGES, 0),
+    "affine": lambda: MLP([1, 1], RANGES[:1], 0),
+    "one-edge": lambda: LayeredKAN([1, 1], BSpline(3, 2), RANGES[:1], 0),
+    "deep": lambda: LayeredKAN([1, 2, 1, 2, 1], Chebyshev(2), RANGES[:1], 0),
+    "one-factor": lambda: ProductKAN(1, 1, 2, Chebyshev(3), RANGES[:1], 0),
+}
 for name, basis in BASES.items():
     NETWORKS[f"tensor-{name}"] = lambda basis=basis: tensor(basis)
+    NETWORKS[f"layered-{name}"] = lambda basis=basis: LayeredKAN([2, 3, 2], basis, RANGES[1:], 0)
+    NETWORKS[f"product-{name}"] = lambda basis=basis: ProductKAN(3, 2, 2, basis, RANGES, 0)
 
 
 def random(*shape, seed=0):
@@ -163,7 +176,7 @@ def test_edges_are_labelled_samples(network):
     assert all(x.shape == y.shape and np.isfinite(y).all() for _, x, y in edges)
 
 
-@pytest.mark.parametrize("name", [name for name in NETWORKS if name.startswith(("tensor", "many"))])
+@pytest.mark.parametrize("name", [name for name in NETWORKS if name != "gathered"])
 def test_to_sympy(name):
     network = shaken(NETWORKS[name]())
     symbols = sympy.symbols(f"z:{network.num_inputs}", real=True)

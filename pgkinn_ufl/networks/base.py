@@ -24,16 +24,13 @@ Edge = tuple[str, np.ndarray, np.ndarray]
 BLOCK = 1 << 18
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Prepared:
     """Input jets with what a network tabulated on them. Valid for any parameter values."""
 
     inputs: Tensor  # (K, inputs, n)
     layout: JetLayout
     tables: Any
-    # The last forward pass, and the parameter vector it was made with.
-    forward_pass: Any = None
-    forward_vector: Tensor | None = None
 
 
 class Network(torch.nn.Module, ABC):

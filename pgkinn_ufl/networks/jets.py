@@ -8,7 +8,6 @@ All trailing axes broadcast.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from pgkinn_ufl.errors import FormError

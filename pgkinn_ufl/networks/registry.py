@@ -5,10 +5,13 @@ from typing import Any
 from pgkinn_ufl.errors import DataError, FormError
 from pgkinn_ufl.networks.base import Network
 from pgkinn_ufl.networks.bases import Basis, BSpline, Chebyshev, Fourier, Radial
+from pgkinn_ufl.networks.kan import LayeredKAN
+from pgkinn_ufl.networks.mlp import MLP
+from pgkinn_ufl.networks.product import ProductKAN
 from pgkinn_ufl.networks.tensor import Branch, TensorKAN
 
 BASES = {kind.__name__: kind for kind in (BSpline, Chebyshev, Radial, Fourier)}
-NETWORKS = {kind.__name__: kind for kind in (TensorKAN,)}
+NETWORKS = {kind.__name__: kind for kind in (TensorKAN, LayeredKAN, ProductKAN, MLP)}
 
 
 def from_description(description: dict[str, Any]) -> Network:

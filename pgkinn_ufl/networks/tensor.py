@@ -150,7 +150,7 @@ class TensorKAN(Network):
                 reduced = np.linalg.qr(unfolded.reshape(-1, basis.size), mode="r")
                 _, weights, shapes = np.linalg.svd(reduced @ sample(basis, x), full_matrices=False)
                 for mode, y in enumerate((weights[:, None] * shapes)[:modes]):
-                    label = f"branch {i}, input {branch.inputs[f]}, mode {mode}"
+                    label = f"branch {i}, factor {f} (input {branch.inputs[f]}), mode {mode}"
                     result.append((label, np.linspace(low, high, len(x)), y))
         return result
 

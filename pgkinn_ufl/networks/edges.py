@@ -1,0 +1,110 @@
+"""Many univariate expansions at once: one edge from each of I inputs to each of J units."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgkinn_ufl.networks.bases import Basis, BSpline, Chebyshev, Fourier, fit, sample
+
+
+class DenseEdges:
+    """Derivatives 0 to `order` of a whole basis at the points x (I, n)."""
+
+    def __init__(self, basis: Basis, x: Tensor, order: int) -> None:
+        self.table = basis.tabulate(x, order)  # (order + 1, I, size, n)
+
+    def evaluate(self, coefficients: Tensor) -> list[Tensor]:
+        """(J, I, size) -> each derivative of the edges, (I, J, n)."""
+        return [torch.bmm(coefficients.transpose(0, 1), table) for table in self.table]
+
+    def accumulate(self, weights: Sequence[Tensor]) -> Tensor:
+        """The transpose of `evaluate`, for weights on its first few derivatives."""
+        parts = [torch.bmm(w, table.mT) for w, table in zip(weights, self.table, strict=False)]
+        return torch.stack(parts).sum(0).transpose(0, 1)
+
+    def functions(self, order: int) -> Tensor:
+        """(order + 1, I, size, n)."""
+        return self.table[: order + 1]
+
+
+class SplineEdges:
+    """As `DenseEdges`, but each point only reads the polynomial of its own interval."""
+
+    def __init__(self, basis: BSpline, x: Tensor, order: int) -> None:
+        self.basis, self.x, self.order = basis, x, order
+        interval, offset, slope = basis.locate(x[:, None])
+        self.interval, self.offset = interval, offset  # (I, 1, n)
+        # From the Taylor coefficients in the offset to the derivatives by x.
+        self.factors = [math.factorial(d) * slope**d for d in range(order + 1)]
+        self.pieces = x.new_tensor(basis.pieces)
+
+    def evaluate(self, coefficients: Tensor) -> list[Tensor]:
+        degree = self.basis.degree
+        active = coefficients.unfold(2, degree + 1, 1)
+        polynomials = torch.einsum("jiga,gap->pijg", active, self.pieces).contiguous()
+        index = self.interval.expand(-1, len(coefficients), -1)
+        taylor = [polynomial.gather(2, index) for polynomial in polynomials]
+        update = Tensor.addcmul if torch.is_grad_enabled() else Tensor.addcmul_
+        for d in range(min(self.order + 1, degree)):  # Horner's rule, once per derivative
+            for p in reversed(range(d, degree)):
+                taylor[p] = update(taylor[p], self.offset, taylor[p + 1])
+        derivatives = [taylor[0]]
+        for d in range(1, self.order + 1):
+            vanishes = d > degree
+            derivatives.append(0 * taylor[0] if vanishes else taylor[d].mul_(self.factors[d]))
+        return derivatives
+
+    def accumulate(self, weights: Sequence[Tensor]) -> Tensor:
+        degree, grid = self.basis.degree, self.basis.grid
+        inputs, units, _ = weights[0].shape
+        index = self.interval.expand(-1, units, -1)
+        # The steps of `evaluate`, transposed and in reverse order.
+        taylor = [w * f for w, f in zip(weights[: degree + 1], self.factors, strict=False)]
+        for d in reversed(range(min(len(weights), degree))):
+            for p in range(d, degree):
+                if p + 1 < len(taylor):
+                    taylor[p + 1].addcmul_(self.offset, taylor[p])
+                else:
+                    taylor.append(self.offset * taylor[p])
+        polynomials = self.pieces.new_zeros(degree + 1, inputs, units, grid)
+        for polynomial, weight in zip(polynomials, taylor, strict=True):
+            polynomial.scatter_add_(2, index, weight)
+        active = torch.einsum("pijg,gap->ajig", polynomials, self.pieces)
+        result = active.new_zeros(units, inputs, self.basis.size)
+        for shift, part in enumerate(active):
+            result[:, :, shift : shift + grid] += part
+        return result
+
+    def functions(self, order: int) -> Tensor:
+        return self.basis.tabulate(self.x, order)
+
+
+Edges = DenseEdges | SplineEdges
+
+
+def tabulate_edges(basis: Basis, x: Tensor, order: int) -> Edges:
+    if isinstance(basis, BSpline):
+        return SplineEdges(basis, x, order)
+    return DenseEdges(basis, x, order)
+
+
+def smooth_edges(
+    basis: Basis, shape: Sequence[int], spreads: Sequence[float], generator: torch.Generator
+) -> Tensor:
+    """Coefficients (*shape, size) of random sums of the smoothest shapes: 1, x, 2 x^2 - 1, ...
+
+    Independent noise on each coefficient would give slopes that grow with the grid.
+    """
+    weights = torch.randn(*shape, len(spreads), generator=generator, dtype=torch.float64)
+    return (weights * weights.new_tensor(spreads)) @ smooth_shapes(basis, len(spreads))
+
+
+def smooth_shapes(basis: Basis, count: int) -> Tensor:
+    """Coefficients (count, size) of the smoothest shapes, the constant first."""
+    if isinstance(basis, Fourier):  # a periodic basis would fit x with wiggles
+        return torch.from_numpy(np.eye(count, basis.size))
+    x = basis.sample_points()
+    return torch.from_numpy(fit(basis, x, sample(Chebyshev(count - 1), x).T).T.copy())

@@ -1,0 +1,180 @@
+"""The layered Kolmogorov-Arnold network: each edge is scaler * expansion + weight * SiLU."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+import torch
+from torch import Tensor
+from torch.nn import Parameter
+
+from pgkinn_ufl.networks.base import Edge, number
+from pgkinn_ufl.networks.bases import Basis, BSpline, checked_basis, sample, transfer
+from pgkinn_ufl.networks.edges import Edges, smooth_edges, tabulate_edges
+from pgkinn_ufl.networks.jets import JetLayout, compose, compose_adjoint
+from pgkinn_ufl.networks.layered import Layer, LayeredNetwork
+from pgkinn_ufl.networks.nonlinear import seeded
+
+# Spread of the constant, linear and quadratic part of a new edge, for one input.
+INITIAL_SPREADS = (0.3, 0.8, 0.1)
+INITIAL_BASE_SPREAD = 0.1
+
+
+class Table(NamedTuple):
+    layout: JetLayout
+    z: Tensor  # (K, I, n)
+    edges: Edges
+    silu: list[Tensor]  # derivatives, each (I, n)
+
+
+class KANLayer(Layer):
+    """Its features are each input's basis functions, followed by the SiLU of each input."""
+
+    def __init__(self, inputs: int, units: int, basis: Basis, generator: torch.Generator) -> None:
+        super().__init__()
+        self.basis, self.inputs = basis, inputs
+        edges = smooth_edges(basis, (units, inputs), INITIAL_SPREADS, generator)
+        noise = torch.randn(units, inputs, generator=generator, dtype=torch.float64)
+        self.coefficients = Parameter(edges / inputs**0.5)  # (J, I, size)
+        self.scalers = Parameter(torch.ones_like(noise))
+        self.base_weights = Parameter(noise * INITIAL_BASE_SPREAD / inputs**0.5)
+
+    def tabulate(self, z: Tensor, layout: JetLayout, slopes: bool) -> Table:
+        order = layout.order + slopes
+        edges = tabulate_edges(self.basis, z[0], order)
+        return Table(layout, z, edges, silu_derivatives(z[0], order))
+
+    def weights(self) -> Tensor:
+        scaled = self.coefficients * self.scalers[:, :, None]
+        return torch.cat([scaled.flatten(1), self.base_weights], 1)
+
+    def weights_jvp(self, direction: Iterator[Tensor]) -> Tensor:
+        coefficients, scalers, base_weights = itertools.islice(direction, 3)
+        scaled = coefficients * self.scalers[:, :, None] + self.coefficients * scalers[:, :, None]
+        return torch.cat([scaled.flatten(1), base_weights], 1)
+
+    def weights_vjp(self, gradient: Tensor, out: Iterator[Tensor]) -> None:
+        by_scaled, by_base = self._unpack(gradient)
+        torch.mul(by_scaled, self.scalers[:, :, None], out=next(out))
+        torch.sum(by_scaled * self.coefficients, -1, out=next(out))
+        next(out).copy_(by_base)
+
+    def _unpack(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """(..., F) -> (..., I, size) and (..., I)."""
+        scaled, base = weights.split([self.inputs * self.basis.size, self.inputs], -1)
+        return scaled.unflatten(-1, (self.inputs, -1)), base
+
+    def combine(self, table: Table, weights: Tensor, slopes: bool) -> tuple[Tensor, Any]:
+        scaled, base = self._unpack(weights)
+        edges = table.edges.evaluate(scaled)  # derivatives, each (I, J, n)
+        for edge, silu in zip(edges, table.silu, strict=True):
+            edge.addcmul_(base.T[:, :, None], silu[:, None])
+        z = table.z[:, :, None]
+        units = compose(table.layout, edges, z).sum(1)
+        return units, compose(table.layout, edges[1:], z) if slopes else None
+
+    def combine_vjp(self, table: Table, adjoint: Tensor) -> Tensor:
+        on_edges = compose_adjoint(table.layout, table.z[:, :, None], adjoint[:, None])
+        on_edges[0] = on_edges[0].expand(self.inputs, -1, -1)
+        by_base = torch.bmm(adjoint, compose(table.layout, table.silu, table.z).mT).sum(0)
+        return torch.cat([table.edges.accumulate(on_edges).flatten(1), by_base], 1)
+
+    def features(self, table: Table) -> Tensor:
+        layout, z = table.layout, table.z
+        functions = compose(layout, table.edges.functions(layout.order), z[:, :, None])
+        return torch.cat([functions.flatten(1, 2), compose(layout, table.silu, z)], 1)
+
+    def linear_parameters(self) -> list[Tensor]:
+        return [self.coefficients, self.base_weights]
+
+    def to_sympy(self, z: list[sympy.Expr]) -> list[sympy.Expr]:
+        scaled, base = (part.tolist() for part in self._unpack(self.weights()))
+        silu = [x / (1 + sympy.exp(-x, evaluate=False)) for x in z]
+        return [
+            sympy.Add(
+                *(self.basis.to_sympy(x, c) for x, c in zip(z, coefficients, strict=True)),
+                *(number(w) * s for s, w in zip(silu, weights, strict=True)),
+            )
+            for coefficients, weights in zip(scaled, base, strict=True)
+        ]
+
+    def sampled(self, x: np.ndarray) -> np.ndarray:
+        """Every edge at the points x, (J, I, n)."""
+        scaled, base = (part.numpy(force=True) for part in self._unpack(self.weights()))
+        return scaled @ sample(self.basis, x) + base[:, :, None] * x / (1 + np.exp(-x))
+
+    @torch.no_grad()
+    def continue_from(self, old: "KANLayer") -> None:
+        """Make the first units those of `old`; they ignore any further inputs for now."""
+        units, inputs = old.scalers.shape
+        matrix = old.scalers.new_tensor(transfer(old.basis, self.basis))
+        self.coefficients[:units] = 0
+        self.base_weights[:units] = 0
+        self.coefficients[:units, :inputs] = old.coefficients @ matrix.T
+        self.scalers[:units, :inputs] = old.scalers
+        self.base_weights[:units, :inputs] = old.base_weights
+
+
+class LayeredKAN(LayeredNetwork):
+    """A KAN of the given widths, inputs first, with tanh after every hidden layer."""
+
+    def __init__(
+        self, widths: Iterable[int], basis: Basis, ranges: Iterable[Sequence[float]], seed: int = 0
+    ) -> None:
+        super().__init__(widths, ranges)
+        self.basis, generator = checked_basis(basis), seeded(seed)
+        self.layers.extend(
+            KANLayer(inputs, units, basis, generator)
+            for inputs, units in itertools.pairwise(self.widths)
+        )
+
+    @property
+    def _features_per_input(self) -> int:
+        return 4 + (0 if isinstance(self.basis, BSpline) else self.basis.size)
+
+    def grown(
+        self, basis: Basis | None = None, width: int | Sequence[int] | None = None, seed: int = 0
+    ) -> "LayeredKAN":
+        """A larger network. It keeps the function if `basis` spans the old one, else fits it."""
+        grown = LayeredKAN(self._wider(width), basis or self.basis, self.ranges, seed)
+        for new, old in zip(self._with_my_units(grown).layers, self.layers, strict=True):
+            new.continue_from(old)
+        return grown
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "kind": "LayeredKAN",
+            "widths": list(self.widths),
+            "basis": self.basis.describe(),
+            "ranges": [list(pair) for pair in self.ranges],
+        }
+
+    def edges(self) -> list[Edge]:
+        x = np.linspace(-1, 1, 201)
+        return [
+            (
+                f"layer {depth}, {i} to {j}",
+                x if depth else np.linspace(*self.ranges[i], len(x)),
+                y,
+            )
+            for depth, layer in enumerate(self.layers)
+            for j, unit in enumerate(layer.sampled(x))
+            for i, y in enumerate(unit)
+        ]
+
+
+def silu_derivatives(x: Tensor, order: int) -> list[Tensor]:
+    """Derivatives 0 to `order` (at most 3) of x * sigmoid(x)."""
+    sigmoid = [torch.sigmoid(x)]
+    if order > 0:
+        sigmoid.append(sigmoid[0] - sigmoid[0].square())
+    if order > 1:
+        sigmoid.append(torch.addcmul(sigmoid[1], sigmoid[0], sigmoid[1], value=-2))
+    if order > 2:
+        sigmoid.append(torch.addcmul(sigmoid[1], sigmoid[1], sigmoid[1], value=-6))
+    result = [x * derivative for derivative in sigmoid]
+    for d in range(1, order + 1):
+        result[d].add_(sigmoid[d - 1], alpha=d)
+    return result
