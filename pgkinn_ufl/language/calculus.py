@@ -27,6 +27,7 @@ from pgkinn_ufl.language.symbols import (
     Direction,
     Jet,
     Normal,
+    ParameterSymbol,
     Terminal,
     Variable,
     jet,
@@ -196,3 +197,17 @@ def total_derivatives(scalars: Iterable[sympy.Expr], direction: Direction) -> li
 def total_derivative(scalar: sympy.Expr, direction: Direction) -> sympy.Expr:
     """The derivative along an axis or a Parameter; fields depend on both."""
     return total_derivatives([scalar], direction)[0]
+
+
+def derivatives_by(scalars: Iterable[sympy.Expr], symbol: sympy.Expr) -> list[sympy.Expr]:
+    """Total derivatives by a coordinate or Parameter, partial ones by any other symbol."""
+    if isinstance(symbol, Coordinate):
+        return total_derivatives(scalars, symbol.axis)
+    if isinstance(symbol, ParameterSymbol):
+        return total_derivatives(scalars, symbol)
+    if isinstance(symbol, Terminal):
+        return partials(scalars, symbol)
+    raise FormError(
+        "diff differentiates by a variable, Parameter, coordinate, Constant or Function, but got "
+        "a compound expression. Write F = variable(F) first, then build the expression from F."
+    )

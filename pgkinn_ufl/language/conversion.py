@@ -78,7 +78,7 @@ def _reciprocal(head: Any) -> Callable[..., Any]:
     return lambda value: 1 / build(head, [value])
 
 
-_TRANSLATIONS: dict[Any, Callable[..., Any]] = {
+_TRANSLATIONS: dict[Any, Any] = {
     ExprCondPair: lambda *pair: pair,
     sympy.Piecewise: _piecewise,
     sympy.Heaviside: _heaviside,
@@ -96,6 +96,7 @@ _TRANSLATIONS: dict[Any, Callable[..., Any]] = {
     sympy.Ge: lambda left, right: nodes.LessEqual(right, left),
     sympy.Eq: nodes.Equal,
     sympy.Ne: lambda left, right: nodes.LogicalNot(nodes.Equal(left, right)),
+    sympy.exp: lambda value: build(nodes.exp, [value]),
     sympy.cot: _reciprocal(sympy.tan),
     sympy.sec: _reciprocal(sympy.cos),
     sympy.csc: _reciprocal(sympy.sin),
@@ -111,6 +112,17 @@ _TRANSLATIONS: dict[Any, Callable[..., Any]] = {
 }
 
 
+def _rejoined_exponential(product: sympy.Mul) -> sympy.Expr | None:
+    """Undo sympy's split of exp(a * x - a) into two factors that underflow and overflow."""
+    scale, *factors = product.args
+    split = [factor for factor in factors if type(factor) is sympy.exp]
+    if not (scale.is_Float and split) or 1e-30 < abs(scale) < 1e30:
+        return None
+    exponent = sympy.Add(sympy.log(abs(scale)), *(factor.args[0] for factor in split))
+    others = [factor for factor in factors if factor not in split]
+    return sympy.Mul(sympy.sign(scale), nodes.exp(exponent), *others)
+
+
 def _leaf(node: Any) -> Any:
     if isinstance(node, Terminal | BooleanAtom):
         return node
@@ -122,6 +134,8 @@ def _leaf(node: Any) -> Any:
             "coordinates, are understood. Put a number, a Constant or a Parameter in its place, "
             f"with expression.subs({node.name}, value)."
         )
+    if node.is_Mul and (joined := _rejoined_exponential(node)) is not None:
+        return from_sympy([joined])[0]
     if node.is_Rational:
         _check_number(node)
         return node

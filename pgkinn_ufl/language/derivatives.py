@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from pgkinn_ufl.errors import FormError
-from pgkinn_ufl.language.calculus import partials, total_derivatives
 from pgkinn_ufl.language.expression import Expr, as_expr, derived, highest_axis, tensor
-from pgkinn_ufl.language.symbols import Coordinate, ParameterSymbol, Terminal, Variable
+from pgkinn_ufl.language.symbols import Variable
 
 
 def _dimension(f: Expr, operation: str) -> int:
@@ -98,20 +97,4 @@ def diff(f: Any, by: Any) -> Expr:
     The result has shape f.shape + by.shape. Fields depend on coordinates and Parameters, so
     diff(u, t) is a time derivative; by anything else, all other terminals are held fixed.
     """
-    f, by = as_expr(f), as_expr(by)
-    scalars, slopes = list(f.components.flat), []
-    for symbol in by.components.flat:
-        if isinstance(symbol, Coordinate):
-            slopes.append(list(f.dx(symbol.axis).components.flat))
-        elif isinstance(symbol, ParameterSymbol):
-            slopes.append(total_derivatives(scalars, symbol))
-        elif isinstance(symbol, Terminal):
-            slopes.append(partials(scalars, symbol))
-        else:
-            raise FormError(
-                "diff differentiates by a variable, Parameter, coordinate, Constant or Function, "
-                "but got a compound expression. Write F = variable(F) first, then build the "
-                "expression from F."
-            )
-    entries = [slope for row in zip(*slopes, strict=True) for slope in row]
-    return derived(tensor(entries, f.shape + by.shape), f, by)
+    return as_expr(f).diff(as_expr(by))

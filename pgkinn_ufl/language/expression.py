@@ -90,6 +90,16 @@ class Expr(Printable):
             scalars = calculus.total_derivatives(scalars, int(axis))
         return derived(tensor(scalars, self.shape), self)
 
+    def diff(self, *by: Any) -> Expr:
+        """What sympy.diff calls: left to itself, it takes a field to be constant in space."""
+        result, last = self, None
+        for item in by:
+            if is_integer(item) and item > 0 and last is not None:
+                result = result.diff(*[last] * (item - 1))
+            else:
+                result, last = _differentiate(result, as_expr(item)), item
+        return result
+
     def __getitem__(self, index: Any) -> Expr:
         parts = index if isinstance(index, tuple) else (index,)
         if not all(is_integer(part) or isinstance(part, slice) or part is ... for part in parts):
@@ -293,6 +303,12 @@ def contract(a: np.ndarray, b: np.ndarray, axes: int) -> np.ndarray:
 
 def compare(head: Any, a: Expr, b: Expr) -> Boolean:
     return head(scalar_of(a, "A comparison"), scalar_of(b, "A comparison"))
+
+
+def _differentiate(f: Expr, by: Expr) -> Expr:
+    slopes = [calculus.derivatives_by(f.components.flat, symbol) for symbol in by.components.flat]
+    entries = [slope for row in zip(*slopes, strict=True) for slope in row]
+    return derived(tensor(entries, f.shape + by.shape), f, by)
 
 
 def _add(a: Expr, b: Expr) -> Expr:

@@ -150,7 +150,8 @@ class Choice(sympy.Function):
         return f"{self.label}({printer.stringify(self.args, ', ')})"
 
     def _pretty(self, printer: Any) -> prettyForm:
-        return printer._helper_print_function(self.func, self.args, func_name=self.label)
+        name = self.label.removesuffix("_value")  # an underscore would become a subscript
+        return printer._helper_print_function(self.func, self.args, func_name=name)
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:
         if isinstance(self, Conditional):
@@ -200,6 +201,27 @@ class MinValue(Extremum):
         return Less(first, second), first, second
 
 
+class exp(sympy.exp):
+    """An exponential that stays as written.
+
+    Inside any product, sympy's own turns exp(1000.0 * (x - 1)) into 5e-435 * exp(1000.0 * x),
+    which is 0 * inf in floating point. The shared name lets sympy's printers treat it as theirs.
+    """
+
+    @classmethod
+    def eval(cls, argument: sympy.Expr) -> None:
+        return None
+
+    def as_base_exp(self) -> tuple[sympy.Expr, sympy.Expr]:
+        return self, ONE
+
+    def _eval_power(self, exponent: sympy.Expr) -> None:
+        return None
+
+    def as_numer_denom(self) -> tuple[sympy.Expr, sympy.Expr]:
+        return self, ONE
+
+
 # sympy's own functions, each with its value on floats.
 FUNCTIONS: dict[Any, Callable[..., float]] = {
     **{
@@ -208,6 +230,7 @@ FUNCTIONS: dict[Any, Callable[..., float]] = {
         for name in (stem, "a" + stem)
     },
     sympy.exp: math.exp,
+    exp: math.exp,
     sympy.log: math.log,
     sympy.erf: math.erf,
     sympy.erfc: math.erfc,
@@ -252,4 +275,4 @@ def build(head: Any, args: Sequence[Any]) -> Any:
         return head(*args)
     if all(arg.is_Number for arg in args):
         return _on_floats(FUNCTIONS[head], args)
-    return head(*args, evaluate=False)
+    return (exp if head is sympy.exp else head)(*args, evaluate=False)

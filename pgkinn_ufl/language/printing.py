@@ -12,7 +12,7 @@ from sympy.printing.pretty.stringpict import prettyForm, stringPict
 
 from pgkinn_ufl.language.calculus import fold, postorder, strip_all_variables
 from pgkinn_ufl.language.nodes import Condition
-from pgkinn_ufl.language.symbols import ConstantSymbol, Jet, Terminal
+from pgkinn_ufl.language.symbols import Apply, ConstantSymbol, Jet, Terminal
 
 # Written out in full, a graph with shared parts can run to gigabytes.
 MAX_PRINTED_NODES = 600
@@ -88,17 +88,9 @@ def _abridged(node: Any, budget: int, sizes: dict[Any, int], labels: dict[Any, _
         budget -= 0 if sizes[node] <= budget else min(sizes[arg], max(share, 1)) + 1
     if tuple(args) == node.args:
         return node
-    if (
-        (node.is_Function
-        and isinstance(node.func, type))
-        or node.is_Add
-        or node.is_Mul
-        or node.is_Pow
-    ):
-        return node.func(*args, evaluate=False)
-    return (
-        sympy.Basic.__new__(node.func, *args) if isinstance(node, Condition) else node.func(*args)
-    )
+    if isinstance(node, Condition | Apply):
+        return node.func(*args)
+    return node.func(*args, evaluate=False)
 
 
 def displayed(scalars: Iterable[sympy.Expr]) -> list[sympy.Expr]:

@@ -8,7 +8,15 @@ from typing import Any
 from pgkinn_ufl.errors import FormError
 from pgkinn_ufl.language.calculus import differentiate, substitute_all
 from pgkinn_ufl.language.conversion import check_numbers
-from pgkinn_ufl.language.expression import Expr, as_expr, derived, describe, tensor
+from pgkinn_ufl.language.expression import (
+    Expr,
+    as_expr,
+    derived,
+    describe,
+    first_mesh,
+    origins,
+    tensor,
+)
 from pgkinn_ufl.language.forms import Form
 from pgkinn_ufl.language.replacement import jet_rule, pair_components
 from pgkinn_ufl.language.symbols import ConstantSymbol, Jet, jet
@@ -52,8 +60,8 @@ def replace(target: Any, mapping: Mapping[Any, Any]) -> Any:
     gone = {field for old, _ in pairs for field in old.fields}
     fields = [field for field in value.fields if field not in gone]
     fields += [field for _, new in pairs for field in new.fields]
-    result = Expr(tensor(scalars, value.shape))
-    return derived(result.components, result, Expr(result.components, fields, value.mesh))
+    present, mesh = origins(scalars)
+    return Expr(tensor(scalars, value.shape), present + fields, first_mesh([value.mesh, mesh]))
 
 
 def _new_direction(target: Form | Expr, u: Expr) -> Expr:
