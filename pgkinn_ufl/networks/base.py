@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -42,6 +42,9 @@ class Network(torch.nn.Module, ABC):
         super().__init__()
         self.num_inputs = checked_count("the number of inputs", num_inputs)
         self.num_outputs = checked_count("the number of outputs", num_outputs)
+        # glibc returns freed memory to the system, and faults it in again at the next step, until
+        # it has seen one large block freed. This one is never touched, so it costs nothing.
+        torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
     @property
     def num_parameters(self) -> int:
@@ -130,6 +133,21 @@ def blocks(count: int, numbers_each: int) -> Iterator[slice]:
     """Slices of `range(count)` whose temporaries hold about `BLOCK` numbers."""
     step = max(1, BLOCK // max(1, numbers_each))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def blockwise(function: Callable[[slice], Tensor], points: int, numbers_each: int) -> Tensor:
+    """`function(all points)`, with the points last, computed in blocks to bound temporaries."""
+    first, *others = list(blocks(points, numbers_each)) or [slice(0, 0)]
+    part = function(first)
+    if not others:
+        return part
+    if part.requires_grad:
+        return torch.cat([part, *map(function, others)], -1)
+    result = part.new_empty(*part.shape[:-1], points)
+    result[..., first] = part
+    for block in others:
+        result[..., block] = function(block)
+    return result
 
 
 def checked_count(what: str, value: Any, least: int = 1) -> int:

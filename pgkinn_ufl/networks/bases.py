@@ -113,37 +113,33 @@ class BSpline(Basis):
             rising = (np.roll(pieces, 1, axis=2) - low * pieces) / (high - low)
             falling, zero = pieces - rising, np.zeros_like(pieces[:, :1])
             pieces = np.concatenate([falling, zero], 1) + np.concatenate([zero, rising], 1)
-        return pieces
+        return pieces / widths[:, :, None] ** np.arange(degree + 1)
 
-    def locate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
-        """Each point's interval, its offset from the middle in widths, and 1 / width."""
+    def locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Each point's interval, and its offset from the middle of it."""
         if self.knots is None:
-            position = (x + 1) * (self.grid / 2)
-            interval = position.detach().nan_to_num().clamp_(0, self.grid - 1).floor_()
-            return interval.long(), position - (interval + 0.5), self.grid / 2
+            cell = (x.detach() + 1).mul_(self.grid / 2).nan_to_num_()
+            cell.clamp_(0, self.grid - 1).floor_()
+            return cell.long(), torch.add(x + (1 - 1 / self.grid), cell, alpha=-2 / self.grid)
         breaks = x.new_tensor(self.breaks)
         interval = torch.bucketize(x.detach().contiguous(), breaks[1:-1], right=True)
-        slope = breaks.diff().reciprocal()[interval]
-        return interval, (x - breaks[interval]) * slope - 0.5, slope
+        return interval, x - ((breaks[1:] + breaks[:-1]) / 2)[interval]
 
     def tabulate_active(self, x: Tensor, order: int = 0) -> tuple[Tensor, Tensor]:
-        interval, offset, slope = self.locate(x)
+        interval, offset = self.locate(x)
         powers = [torch.ones_like(offset)]
         for _ in range(self.degree):
             powers.append(powers[-1] * offset)
         monomials = torch.stack(powers, -2)  # (..., power, n)
-        pieces = x.new_tensor(self.pieces if self.knots else self.pieces[0])
+        pieces = x.new_tensor(self.pieces[0] if self.knots is None else self.pieces)
         tables = []
-        for derivative in range(order + 1):
-            terms = pieces.shape[-1]
-            if isinstance(slope, Tensor):
-                table = torch.einsum(
-                    "...nap,...pn->...an", pieces[interval], monomials[..., :terms, :]
-                )
-                tables.append(table * slope.unsqueeze(-2) ** derivative)
+        for _ in range(order + 1):
+            terms = monomials[..., : pieces.shape[-1], :]
+            if self.knots is None:
+                tables.append(pieces @ terms)
             else:
-                tables.append((pieces * slope**derivative) @ monomials[..., :terms, :])
-            pieces = (pieces * torch.arange(terms, device=x.device))[..., 1:]
+                tables.append(torch.einsum("...nap,...pn->...an", pieces[interval], terms))
+            pieces = (pieces * torch.arange(pieces.shape[-1], device=x.device))[..., 1:]
         return interval, torch.stack(tables)
 
     def tabulate(self, x: Tensor, order: int = 0) -> Tensor:
@@ -156,13 +152,13 @@ class BSpline(Basis):
         # A sum of each interval's increment, clamped outside it: unlike a Piecewise, this nests
         # without sympy multiplying out the cases.
         active = np.lib.stride_tricks.sliding_window_view(np.asarray(coefficients), self.support)
-        about_middle = np.einsum("ia,iap->ip", active, self.pieces)
-        powers = range(self.support)
+        powers, widths = range(self.support), np.diff(self.breaks)
+        about_middle = np.einsum("ia,iap->ip", active, self.pieces) * widths[:, None] ** powers
         shift = [[math.comb(p, q) * (-0.5) ** (p - q) for q in powers] for p in powers]
         polynomials = about_middle @ np.array(shift)
         terms = [number(polynomials[0, 0])]
         for i in np.flatnonzero(active.any(axis=1)):
-            t = (x - number(self.breaks[i])) * number(1 / (self.breaks[i + 1] - self.breaks[i]))
+            t = (x - number(self.breaks[i])) * number(1 / widths[i])
             t = sympy.Max(t, 0, evaluate=False) if i > 0 else t
             t = sympy.Min(t, 1, evaluate=False) if i < self.grid - 1 else t
             terms += [number(polynomials[i, p]) * t**p for p in powers[1:]]

@@ -8,7 +8,7 @@ a short sum, and the (terms, points) array of all products is never needed.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,16 @@ import torch
 from torch import Tensor
 
 from pgkinn_ufl.errors import FormError
-from pgkinn_ufl.networks.base import Ranges, blocks, checked_count, checked_ranges, normalized
-from pgkinn_ufl.networks.bases import Basis, checked_basis
-from pgkinn_ufl.networks.jets import JetLayout, compose, dot, multiply, multiply_adjoint
+from pgkinn_ufl.networks.base import (
+    Ranges,
+    blocks,
+    blockwise,
+    checked_count,
+    checked_ranges,
+    normalized,
+)
+from pgkinn_ufl.networks.bases import Basis, BSpline, checked_basis
+from pgkinn_ufl.networks.jets import JetLayout, compose, contract, dot, multiply, multiply_adjoint
 
 # A gathered term costs about as much as this many terms of a matrix product.
 GATHER_COST = 24
@@ -124,7 +131,7 @@ class BranchTable(ABC):
     tail: Tensor
 
     def __init__(self, branch: Branch, inputs: Tensor, layout: JetLayout) -> None:
-        self.layout = layout
+        self.branch, self.layout = branch, layout
         self.points = inputs.shape[-1]
 
     @abstractmethod
@@ -139,16 +146,28 @@ class BranchTable(ABC):
     def pullback(self, weights: Tensor, out: Tensor) -> None:
         """Write (cells, T, outputs, terms) for weights (cells, T, K, outputs, Q)."""
 
-    def _finish(self, branch: Branch, inputs: Tensor, halves: list[Tensor | None]) -> None:
-        head, tail = halves
-        if branch.envelope is not None:
-            envelope = inputs[:, branch.envelope, None]
-            head = envelope if head is None else multiply(self.layout, head, envelope)
-        elif head is None:
-            head = inputs.new_zeros(self.layout.size, 1, self.points)
-            head[0] = 1
-        assert tail is not None
-        self.head, self.tail = head, tail
+    @abstractmethod
+    def _product(self, half: int, z: Tensor) -> Tensor:
+        """Jets of the products in the head (0) or tail (1), from scaled inputs (K, factors, n)."""
+
+    def _tabulate(self, z: Tensor, inputs: Tensor, rows: list[int]) -> None:
+        def head(block: slice) -> Tensor:
+            envelope = self.branch.envelope
+            if z.shape[1] == 1:
+                one = torch.zeros_like(z[..., block])
+                one[0] = 1
+                return one if envelope is None else inputs[:, envelope, None, block]
+            product = self._product(0, z[..., block])
+            if envelope is None:
+                return product
+            return multiply(self.layout, product, inputs[:, envelope, None, block])
+
+        def tail(block: slice) -> Tensor:
+            return self._product(1, z[..., block])
+
+        # Larger blocks than usual: a recurrence makes many calls for each.
+        self.head = blockwise(head, self.points, self.layout.size * rows[0] // 4)
+        self.tail = blockwise(tail, self.points, self.layout.size * rows[1] // 4)
 
 
 class DenseTable(BranchTable):
@@ -157,31 +176,33 @@ class DenseTable(BranchTable):
     def __init__(self, branch: Branch, inputs: Tensor, layout: JetLayout) -> None:
         super().__init__(branch, inputs, layout)
         z = normalized(inputs[:, list(branch.inputs)], branch.ranges)
-        halves = []
-        for factors, rows, _ in branch.halves:
-            product = None
-            for factor, column in zip(factors, rows.T, strict=True):
-                table = branch.bases[factor].tabulate(z[0, factor], layout.order)
-                jet = compose(layout, table, z[:, factor, None])
-                if not np.array_equal(column, np.arange(jet.shape[1])):
-                    jet = jet.index_select(1, torch.tensor(column, device=z.device))
-                product = jet if product is None else multiply(layout, product, jet)
-            halves.append(product)
-        self._finish(branch, inputs, halves)
+        self._tabulate(z, inputs, [len(rows) for _, rows, _ in branch.halves])
         self.head_rows, self.tail_rows = (
             torch.as_tensor(rows, device=z.device) for _, _, rows in branch.halves
         )
+
+    def _product(self, half: int, z: Tensor) -> Tensor:
+        factors, rows, _ = self.branch.halves[half]
+        jets = []
+        for factor, column in zip(factors, rows.T, strict=True):
+            table = self.branch.bases[factor].tabulate(z[0, factor], self.layout.order)
+            jet = compose(self.layout, table, z[:, factor, None])
+            if not np.array_equal(column, np.arange(jet.shape[1])):
+                jet = jet.index_select(1, torch.tensor(column, device=z.device))
+            jets.append(jet)
+        return reduce(partial(multiply, self.layout), jets)
 
     def expand(self, coefficients: Tensor) -> Tensor:
         outputs, (size, heads, _), tails = len(coefficients), self.head.shape, self.tail.shape[1]
         matrix = coefficients.new_zeros(outputs, heads, tails)
         matrix[:, self.head_rows, self.tail_rows] = coefficients
         matrix = matrix.view(1, -1, tails).expand(size, -1, -1)
-        parts = [self.head.new_empty(size, outputs, 0)]
-        for block in blocks(self.points, size * outputs * heads):
+
+        def evaluate(block: slice) -> Tensor:
             inner = torch.bmm(matrix, self.tail[..., block]).unflatten(1, (outputs, heads))
-            parts.append(multiply(self.layout, inner, self.head[:, None, :, block]).sum(2))
-        return torch.cat(parts, -1)
+            return multiply(self.layout, inner, self.head[:, None, :, block]).sum(2)
+
+        return blockwise(evaluate, self.points, size * outputs * heads)
 
     def vjp(self, weights: Tensor) -> Tensor:
         (size, outputs, _), heads, tails = weights.shape, self.head.shape[1], self.tail.shape[1]
@@ -224,22 +245,26 @@ class GatheredTable(BranchTable):
         if branch.indices is not None:
             flat = np.ravel_multi_index(tuple(branch.indices.T), branch.shape)
             self.positions = torch.as_tensor(flat, device=z.device)
-        halves = []
+        rows = []
         for factors, _, _ in branch.halves:
-            product = None
+            rows.append(math.prod(branch.bases[factor].support for factor in factors))
             for factor in factors:
                 basis, stride = branch.bases[factor], math.prod(branch.shape[factor + 1 :])
-                first, table = basis.tabulate_active(z[0, factor], layout.order)
-                self.first += stride * first
+                if isinstance(basis, BSpline):
+                    self.first.add_(basis.locate(z[0, factor])[0], alpha=stride)
                 steps = stride * torch.arange(basis.support, device=z.device)
                 offsets = (offsets[:, None] + steps).flatten()
-                jet = compose(layout, table, z[:, factor, None])
-                if product is not None:
-                    jet = multiply(layout, product[:, :, None], jet[:, None]).flatten(1, 2)
-                product = jet
-            halves.append(product)
-        self._finish(branch, inputs, halves)
-        self.offsets = offsets.view(self.head.shape[1], -1, 1).transpose(0, 1).contiguous()
+        self.offsets = offsets.view(*rows, 1).transpose(0, 1).contiguous()
+        self._tabulate(z, inputs, rows)
+
+    def _product(self, half: int, z: Tensor) -> Tensor:
+        jets = []
+        for factor in self.branch.halves[half][0]:
+            table = self.branch.bases[factor].tabulate_active(z[0, factor], self.layout.order)[1]
+            jets.append(compose(self.layout, table, z[:, factor, None]))
+        return reduce(
+            lambda a, b: multiply(self.layout, a[:, :, None], b[:, None]).flatten(1, 2), jets
+        )
 
     def _active(self, block: slice) -> tuple[Tensor, Tensor, Tensor]:
         """Positions (tails, heads, n), head (K, 1, heads, n) and tail (K, tails, 1, 1, n)."""
@@ -250,14 +275,15 @@ class GatheredTable(BranchTable):
         outputs = len(coefficients)
         grid = coefficients.new_zeros(outputs, self.grid_size)
         grid[:, self.positions] = coefficients
-        parts = [self.head.new_empty(self.layout.size, outputs, 0)]
-        for block in blocks(self.points, outputs * self.offsets.numel()):
+
+        def evaluate(block: slice) -> Tensor:
             positions, head, tail = self._active(block)
             active = grid.gather(1, positions.view(1, -1).expand(outputs, -1))
             active = active.unflatten(1, positions.shape).transpose(0, 1)
             inner = dot(active, tail.transpose(0, 1))  # (K, outputs, heads, n)
-            parts.append(multiply(self.layout, inner, head).sum(2))
-        return torch.cat(parts, -1)
+            return contract(self.layout, inner.transpose(1, 2), head.transpose(1, 2))
+
+        return blockwise(evaluate, self.points, outputs * self.offsets.numel())
 
     def vjp(self, weights: Tensor) -> Tensor:
         outputs = weights.shape[1]

@@ -35,10 +35,7 @@ class SplineEdges:
 
     def __init__(self, basis: BSpline, x: Tensor, order: int) -> None:
         self.basis, self.x, self.order = basis, x, order
-        interval, offset, slope = basis.locate(x[:, None])
-        self.interval, self.offset = interval, offset  # (I, 1, n)
-        # From the Taylor coefficients in the offset to the derivatives by x.
-        self.factors = [math.factorial(d) * slope**d for d in range(order + 1)]
+        self.interval, self.offset = basis.locate(x[:, None])  # (I, 1, n)
         self.pieces = x.new_tensor(basis.pieces)
 
     def evaluate(self, coefficients: Tensor) -> list[Tensor]:
@@ -51,24 +48,25 @@ class SplineEdges:
         for d in range(min(self.order + 1, degree)):  # Horner's rule, once per derivative
             for p in reversed(range(d, degree)):
                 taylor[p] = update(taylor[p], self.offset, taylor[p + 1])
-        derivatives = [taylor[0]]
-        for d in range(1, self.order + 1):
-            vanishes = d > degree
-            derivatives.append(0 * taylor[0] if vanishes else taylor[d].mul_(self.factors[d]))
-        return derivatives
+        for d in range(2, min(self.order, degree) + 1):
+            taylor[d].mul_(math.factorial(d))
+        return [taylor[d] if d <= degree else 0 * taylor[0] for d in range(self.order + 1)]
 
     def accumulate(self, weights: Sequence[Tensor]) -> Tensor:
         degree, grid = self.basis.degree, self.basis.grid
         inputs, units, _ = weights[0].shape
         index = self.interval.expand(-1, units, -1)
         # The steps of `evaluate`, transposed and in reverse order.
-        taylor = [w * f for w, f in zip(weights[: degree + 1], self.factors, strict=False)]
+        taylor = [
+            w * math.factorial(d) if d > 1 else w for d, w in enumerate(weights[: degree + 1])
+        ]
         for d in reversed(range(min(len(weights), degree))):
             for p in range(d, degree):
-                if p + 1 < len(taylor):
-                    taylor[p + 1].addcmul_(self.offset, taylor[p])
-                else:
+                if p + 1 == len(taylor):
                     taylor.append(self.offset * taylor[p])
+                else:  # the first two are still the caller's
+                    update = Tensor.addcmul_ if p else Tensor.addcmul
+                    taylor[p + 1] = update(taylor[p + 1], self.offset, taylor[p])
         polynomials = self.pieces.new_zeros(degree + 1, inputs, units, grid)
         for polynomial, weight in zip(polynomials, taylor, strict=True):
             polynomial.scatter_add_(2, index, weight)

@@ -85,9 +85,19 @@ def multiply_adjoint(layout: JetLayout, factor: Tensor, weights: Tensor) -> Tens
     return result
 
 
-def dot(left: Tensor, right: Tensor) -> Tensor:
-    """Sum of products over a short first axis, without storing the products."""
-    result = left[0] * right[0]
-    for row in range(1, len(left)):
-        result.addcmul_(left[row], right[row])
+def contract(layout: JetLayout, left: Tensor, right: Tensor) -> Tensor:
+    """The jet of a sum of products over the second axis, without storing the products."""
+    result = dot(left.transpose(0, 1), right[0])
+    if layout.size > 1:
+        dot(left[0], right[1:].transpose(0, 1), result[1:])
+    for row, a, b in layout.second_rows:
+        dot(left[a], right[b], dot(left[b], right[a], result[row]))
     return result
+
+
+def dot(left: Tensor, right: Tensor, total: Tensor | None = None) -> Tensor:
+    """Sum of products over a short first axis, added in place to `total` if there is one."""
+    for a, b in zip(left.unbind(), right.unbind(), strict=True):
+        total = a * b if total is None else total.addcmul_(a, b)
+    assert total is not None
+    return total

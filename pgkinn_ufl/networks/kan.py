@@ -13,7 +13,7 @@ from torch.nn import Parameter
 from pgkinn_ufl.networks.base import Edge, number
 from pgkinn_ufl.networks.bases import Basis, BSpline, checked_basis, sample, transfer
 from pgkinn_ufl.networks.edges import Edges, smooth_edges, tabulate_edges
-from pgkinn_ufl.networks.jets import JetLayout, compose, compose_adjoint
+from pgkinn_ufl.networks.jets import JetLayout, compose, compose_adjoint, contract, dot
 from pgkinn_ufl.networks.layered import Layer, LayeredNetwork
 from pgkinn_ufl.networks.nonlinear import seeded
 
@@ -56,9 +56,18 @@ class KANLayer(Layer):
         return torch.cat([scaled.flatten(1), base_weights], 1)
 
     def weights_vjp(self, gradient: Tensor, out: Iterator[Tensor]) -> None:
+        # With the (I, size) axes merged, torch's loops run over long rows.
         by_scaled, by_base = self._unpack(gradient)
-        torch.mul(by_scaled, self.scalers[:, :, None], out=next(out))
-        torch.sum(by_scaled * self.coefficients, -1, out=next(out))
+        by_scaled = by_scaled.flatten(-2)
+        scalers = self.scalers.repeat_interleave(self.basis.size, 1)
+        torch.mul(by_scaled, scalers, out=next(out).flatten(-2))
+        terms = (by_scaled * self.coefficients.flatten(1)).transpose(
+            0 if by_base.ndim == 2 else -3, -2
+        )
+        groups = torch.eye(self.inputs, dtype=terms.dtype, device=terms.device).repeat_interleave(
+            self.basis.size, 0
+        )
+        next(out).copy_((terms @ groups).transpose(0 if by_base.ndim == 2 else -3, -2))
         next(out).copy_(by_base)
 
     def _unpack(self, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -66,20 +75,44 @@ class KANLayer(Layer):
         scaled, base = weights.split([self.inputs * self.basis.size, self.inputs], -1)
         return scaled.unflatten(-1, (self.inputs, -1)), base
 
-    def combine(self, table: Table, weights: Tensor, slopes: bool) -> tuple[Tensor, Any]:
+    def combine(self, table: Table, weights: Tensor) -> tuple[Tensor, list[Tensor]]:
         scaled, base = self._unpack(weights)
         edges = table.edges.evaluate(scaled)  # derivatives, each (I, J, n)
-        for edge, silu in zip(edges, table.silu, strict=True):
+        for edge, silu in zip(edges, table.silu, strict=False):
             edge.addcmul_(base.T[:, :, None], silu[:, None])
-        z = table.z[:, :, None]
-        units = compose(table.layout, edges, z).sum(1)
-        return units, compose(table.layout, edges[1:], z) if slopes else None
+        # The chain rule of `compose`, summed over the inputs as it goes.
+        layout, z = table.layout, table.z[:, :, None]
+        units = z.new_zeros(layout.size, *edges[0].shape[1:])
+        units[0] = edges[0].sum(0)
+        if layout.directions:
+            dot(z[1:].transpose(0, 1), edges[1], units[1:])
+        for row, a, b in layout.second_rows:
+            dot(z[a] * z[b], edges[2], units[row])
+        return units, edges[1:]
 
-    def combine_vjp(self, table: Table, adjoint: Tensor) -> Tensor:
-        on_edges = compose_adjoint(table.layout, table.z[:, :, None], adjoint[:, None])
+    def backward(self, table: Table, edges: Any, adjoint: Tensor) -> tuple[Tensor, Tensor | None]:
+        layout, z = table.layout, table.z
+        on_edges = compose_adjoint(layout, z[:, :, None], adjoint[:, None])
         on_edges[0] = on_edges[0].expand(self.inputs, -1, -1)
-        by_base = torch.bmm(adjoint, compose(table.layout, table.silu, table.z).mT).sum(0)
-        return torch.cat([table.edges.accumulate(on_edges).flatten(1), by_base], 1)
+        by_base = torch.bmm(adjoint, compose(layout, table.silu, z).mT).sum(0)
+        gradient = torch.cat([table.edges.accumulate(on_edges).flatten(1), by_base], 1)
+        if edges is None:
+            return gradient, None
+        # Each (J, I, n), to sum over the units.
+        slope, *higher = (edge.transpose(0, 1) for edge in edges)
+        by_input = dot(adjoint.transpose(0, 1)[:, :, None], slope)
+        for weight, edge in zip(on_edges[1:], higher, strict=True):
+            dot(weight.transpose(0, 1), edge, by_input[0])
+        for row, a, b in layout.second_rows:
+            curvature = dot(adjoint[row], higher[0])
+            by_input[a].addcmul_(curvature, z[b])
+            by_input[b].addcmul_(curvature, z[a])
+        return gradient, by_input
+
+    def chain(self, table: Table, edges: list[Tensor], jets: Tensor, reverse: bool) -> Tensor:
+        slopes = compose(table.layout, edges, table.z[:, :, None])  # (K, I, J, n)
+        slopes = slopes.transpose(1, 2) if reverse else slopes
+        return contract(table.layout, slopes[:, :, :, None], jets[:, :, None])
 
     def features(self, table: Table) -> Tensor:
         layout, z = table.layout, table.z

@@ -38,12 +38,16 @@ class Layer(torch.nn.Module, ABC):
         """Write gradients (..., *shape) by each parameter, from those (..., J, F) by `weights`."""
 
     @abstractmethod
-    def combine(self, table: Any, weights: Tensor, slopes: bool) -> tuple[Tensor, Any]:
-        """Jets (K, J, n) of the units and, if asked for, (K, I, J, n) of d unit / d input."""
+    def combine(self, table: Any, weights: Tensor) -> tuple[Tensor, Any]:
+        """Jets (K, J, n) of the units, and the edges' derivatives in a form of the layer's own."""
 
     @abstractmethod
-    def combine_vjp(self, table: Any, adjoint: Tensor) -> Tensor:
-        """The transpose of `combine`: (K, J, n) -> (J, F)."""
+    def backward(self, table: Any, edges: Any, adjoint: Tensor) -> tuple[Tensor, Tensor | None]:
+        """From (K, J, n): the gradient by `weights` and, given `edges`, by the input jets."""
+
+    @abstractmethod
+    def chain(self, table: Any, edges: Any, jets: Tensor, reverse: bool) -> Tensor:
+        """Jets times d unit / d input: (K, I, m, n) -> (K, J, m, n), or the other way."""
 
     @abstractmethod
     def features(self, table: Any) -> Tensor:
@@ -57,7 +61,7 @@ class Layer(torch.nn.Module, ABC):
     def to_sympy(self, z: list[sympy.Expr]) -> list[sympy.Expr]: ...
 
 
-# Per layer: its table, then the jets of d unit / d input and of the tanh's slope before it.
+# Per layer: its table, its edges' derivatives, and the jets of the slope of the tanh before it.
 Saved = list[tuple[Any, Any, Any]]
 
 
@@ -91,28 +95,28 @@ class LayeredNetwork(NonlinearNetwork):
     def _core_tables(self, z: Tensor, layout: JetLayout) -> Any:
         return self.layers[0].tabulate(z, layout, slopes=False)
 
-    def _core(self, tables: Any, layout: JetLayout) -> tuple[Tensor, Saved]:
+    def _core(self, tables: Any, layout: JetLayout, save: bool) -> tuple[Tensor, Saved]:
         first, *others = self.layers
-        y, _ = first.combine(tables, first.weights(), slopes=False)
+        y, _ = first.combine(tables, first.weights())
         saved: Saved = [(tables, None, None)]
-        analytic = not torch.is_grad_enabled()
         for layer in others:
-            tanh = tanh_derivatives(y[0], layout.order + analytic)
-            table = layer.tabulate(compose(layout, tanh, y), layout, analytic)
-            tanh_slope = compose(layout, tanh[1:], y) if analytic else None
-            y, slopes = layer.combine(table, layer.weights(), analytic)
-            saved.append((table, slopes, tanh_slope))
+            tanh = tanh_derivatives(y[0], layout.order + save)
+            table = layer.tabulate(compose(layout, tanh, y), layout, slopes=save)
+            units, edges = layer.combine(table, layer.weights())
+            if save:
+                saved.append((table, edges, compose(layout, tanh[1:], y)))
+            y = units
         return y, saved
 
     def _core_vjp(self, saved: Saved, layout: JetLayout, weights: Tensor) -> Tensor:
         gradients = []
-        for layer, (table, slopes, tanh_slope) in reversed(
-            list(zip(self.layers, saved, strict=True))
+        for layer, (table, edges, tanh_slope) in zip(
+            reversed(self.layers), saved[::-1], strict=True
         ):
-            gradients.append(layer.combine_vjp(table, weights))
-            if slopes is not None:
-                weights = multiply_adjoint(layout, slopes, weights[:, None]).sum(2)
-                weights = multiply_adjoint(layout, tanh_slope, weights)
+            gradient, by_input = layer.backward(table, edges, weights)
+            gradients.append(gradient)
+            if by_input is not None:
+                weights = multiply_adjoint(layout, tanh_slope, by_input)
         result = weights.new_empty(self.num_parameters)
         parts = iter(self._split(result))
         for layer, gradient in zip(self.layers, reversed(gradients), strict=True):
@@ -121,11 +125,11 @@ class LayeredNetwork(NonlinearNetwork):
 
     def _core_jvp(self, saved: Saved, layout: JetLayout, direction: list[Tensor]) -> Tensor:
         parts, tangent = iter(direction), direction[0]
-        for layer, (table, slopes, tanh_slope) in zip(self.layers, saved, strict=True):
-            own, _ = layer.combine(table, layer.weights_jvp(parts), slopes=False)
-            if slopes is not None:
-                incoming = multiply(layout, tanh_slope, tangent)
-                own += multiply(layout, slopes, incoming[:, :, None]).sum(1)
+        for layer, (table, edges, tanh_slope) in zip(self.layers, saved, strict=True):
+            own, _ = layer.combine(table, layer.weights_jvp(parts))
+            if edges is not None:
+                incoming = multiply(layout, tanh_slope, tangent)[:, :, None]
+                own += layer.chain(table, edges, incoming, reverse=False)[:, :, 0]
             tangent = own
         return tangent
 
@@ -134,8 +138,8 @@ class LayeredNetwork(NonlinearNetwork):
         last = self.output_scale.new_zeros(layout.size, self.num_outputs, self.num_outputs, 1)
         last[0, :, :, 0] = self.output_scale.diag()
         result = [last.expand(-1, -1, -1, points)]
-        for _, slopes, tanh_slope in reversed(saved[1:]):
-            by_input = multiply(layout, slopes[:, :, :, None], result[0][:, None]).sum(2)
+        for depth, (table, edges, tanh_slope) in reversed(list(enumerate(saved))[1:]):
+            by_input = self.layers[depth].chain(table, edges, result[0], reverse=True)
             result.insert(0, multiply(layout, by_input, tanh_slope[:, :, None]))
         return result
 
@@ -145,28 +149,29 @@ class LayeredNetwork(NonlinearNetwork):
         shapes = [parameter.shape for parameter in self.parameters()]
         parts = result.split([shape.numel() for shape in shapes], 2)
         parts = tuple(part.unflatten(2, shape) for part, shape in zip(parts, shapes, strict=True))
-        # Per point and layer, the matrix that takes weights on the outputs' jets to the units'.
-        unit = torch.eye(size, dtype=weights.dtype, device=weights.device)[:, None, None, :, None]
-        adjoints = [
-            multiply_adjoint(layout, sensitivity[:, :, :, None], unit).permute(4, 0, 1, 3, 2)
-            for sensitivity in self._sensitivities(saved, layout, cells * points)
-        ]  # (n, K, J, K, outputs)
+        sensitivities = torch.cat(self._sensitivities(saved, layout, cells * points), 1)
+        # Per point, the matrix that takes weights on the outputs' jets to those on all units'.
+        unit = torch.eye(size, dtype=weights.dtype, device=weights.device)[:, None, :, None, None]
+        adjoint = multiply_adjoint(layout, sensitivities[:, :, None], unit)
+        adjoint = (
+            adjoint.flatten(2, 3).flatten(0, 1).permute(2, 0, 1)
+        )  # (n, K * units, K * outputs)
         features = [
             layer.features(table).permute(2, 0, 1)  # (n, K, F)
             for layer, (table, _, _) in zip(self.layers, saved, strict=True)
         ]
-        for block in blocks(cells, tests * size * points * max(self.widths[1:])):
+        columns = [units * tests for units in self.widths[1:]]
+        # Blocks several times the usual size: each costs a few dozen calls per layer.
+        for block in blocks(cells, size * points * sum(columns) // 4):
             span = slice(block.start * points, block.stop * points)
             rows = weights[block].permute(0, 4, 2, 3, 1).reshape(-1, size * outputs, tests)
+            on_units = torch.bmm(adjoint[span].contiguous(), rows)
+            on_layers = on_units.view(-1, points * size, sum(columns)).split(columns, 2)
             out = (part[block] for part in parts)
-            for layer, adjoint, feature in zip(self.layers, adjoints, features, strict=True):
-                units = adjoint.shape[2]
-                on_units = torch.bmm(adjoint[span].reshape(-1, size * units, size * outputs), rows)
-                gradient = torch.bmm(
-                    on_units.view(-1, points * size, units * tests).mT,
-                    feature[span].reshape(-1, points * size, feature.shape[2]),
-                )
-                layer.weights_vjp(gradient.unflatten(1, (units, tests)).transpose(1, 2), out)
+            for layer, on_layer, feature in zip(self.layers, on_layers, features, strict=True):
+                functions = feature[span].reshape(-1, points * size, feature.shape[2])
+                gradient = torch.bmm(on_layer.mT, functions).unflatten(1, (-1, tests))
+                layer.weights_vjp(gradient.transpose(1, 2), out)
         return result
 
     def _core_sympy(self, z: list[sympy.Expr]) -> list[sympy.Expr]:
@@ -192,7 +197,7 @@ class LayeredNetwork(NonlinearNetwork):
 
 def tanh_derivatives(x: Tensor, order: int) -> list[Tensor]:
     """Derivatives 0 to `order` (at most 3)."""
-    result = [torch.tanh(x)]
+    result = [2 * torch.sigmoid(2 * x) - 1]  # twice as fast as torch's tanh in float64
     if order > 0:
         result.append(1 - result[0].square())
     if order > 1:

@@ -44,16 +44,15 @@ class AffineLayer(Layer):
         next(out).copy_(gradient[..., :-1])
         next(out).copy_(gradient[..., -1])
 
-    def combine(self, table: Tensor, weights: Tensor, slopes: bool) -> tuple[Tensor, Any]:
-        units = torch.bmm(weights.expand(len(table), -1, -1), table)
-        if not slopes:
-            return units, None
-        constant = weights.new_zeros(len(table), *self.weight.T.shape, 1)
-        constant[0, :, :, 0] = weights[:, :-1].T
-        return units, constant
+    def combine(self, table: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        return _apply(weights, table), weights[:, :-1]
 
-    def combine_vjp(self, table: Tensor, adjoint: Tensor) -> Tensor:
-        return torch.bmm(adjoint, table.mT).sum(0)
+    def backward(self, table: Tensor, edges: Any, adjoint: Tensor) -> tuple[Tensor, Tensor | None]:
+        gradient = torch.bmm(adjoint, table.mT).sum(0)
+        return gradient, None if edges is None else _apply(edges.T, adjoint)
+
+    def chain(self, table: Tensor, edges: Tensor, jets: Tensor, reverse: bool) -> Tensor:
+        return _apply(edges.T if reverse else edges, jets.flatten(2)).unflatten(2, jets.shape[2:])
 
     def features(self, table: Tensor) -> Tensor:
         return table
@@ -74,6 +73,10 @@ class AffineLayer(Layer):
         self.weight[:units] = 0
         self.weight[:units, :inputs] = old.weight
         self.bias[:units] = old.bias
+
+
+def _apply(matrix: Tensor, jets: Tensor) -> Tensor:
+    return torch.bmm(matrix.expand(len(jets), -1, -1), jets)
 
 
 class MLP(LayeredNetwork):

@@ -51,8 +51,8 @@ class NonlinearNetwork(Network):
         """What depends only on the scaled input jets."""
 
     @abstractmethod
-    def _core(self, tables: Any, layout: JetLayout) -> tuple[Tensor, Any]:
-        """The jets, and the intermediate results that the three derivatives below need."""
+    def _core(self, tables: Any, layout: JetLayout, save: bool) -> tuple[Tensor, Any]:
+        """The jets and, with `save`, the intermediate results that the derivatives below need."""
 
     @abstractmethod
     def _core_vjp(self, saved: Any, layout: JetLayout, weights: Tensor) -> Tensor: ...
@@ -80,7 +80,7 @@ class NonlinearNetwork(Network):
         return self._core_tables(normalized(inputs, self.ranges), layout)
 
     def _values(self, z: Tensor) -> Tensor:
-        core, _ = self._core(self._tabulate(z[None], JetLayout(0)), JetLayout(0))
+        core, _ = self._core(self._tabulate(z[None], JetLayout(0)), JetLayout(0), save=False)
         return self.output_shift[:, None] + self.output_scale[:, None] * core[0]
 
     def _forward_pass(self, prepared: Prepared) -> tuple[Tensor, Any]:
@@ -92,7 +92,7 @@ class NonlinearNetwork(Network):
                 total += other_size
                 if total > SAVED_NUMBERS:
                     _PASSES.pop(other, None)
-            entry = (vector, size, self._core(prepared.tables, prepared.layout))
+            entry = (vector, size, self._core(prepared.tables, prepared.layout, save=True))
         _PASSES[prepared] = entry
         return entry[2]
 

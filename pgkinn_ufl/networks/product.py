@@ -1,5 +1,6 @@
 """The product KAN: each output is a sum of `rank` products of one edge per input."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -62,27 +63,29 @@ class ProductKAN(NonlinearNetwork):
         """(K, I, outputs * rank, n)."""
         return compose(layout, edges.evaluate(coefficients.flatten(0, 1)), z[:, :, None])
 
-    def _summed(self, products: Tensor) -> Tensor:
+    def _summed(self, products: Any) -> Tensor:
         return products.unflatten(1, (self.num_outputs, self.rank)).sum(2)
 
-    def _core(self, tables: tuple[Tensor, Edges], layout: JetLayout) -> tuple[Tensor, Saved]:
+    def _core(
+        self, tables: tuple[Tensor, Edges], layout: JetLayout, save: bool
+    ) -> tuple[Tensor, Any]:
         def times(left: Tensor | None, right: Tensor | None) -> Any:
             if left is None or right is None:
                 return right if left is None else left
             return multiply(layout, left, right)
 
         factors = self._factors(*tables, layout, self.coefficients).unbind(1)
-        before: list[Any] = [None]  # products of the first factors, None for the empty one
-        after: list[Any] = [None]
-        for first, last in zip(factors[:-1], factors[:0:-1], strict=True):
-            before.append(times(before[-1], first))
-            after.insert(0, times(after[0], last))
+        # Products of the factors before and after each one; None is the empty product.
+        *before, product = itertools.accumulate([None, *factors], times)
+        if not save:
+            return self._summed(product), None
+        after = list(itertools.accumulate([None, *factors[:0:-1]], times))[::-1]
         if self.num_inputs == 1:
             cofactors = torch.zeros_like(factors[0][:, None])
             cofactors[0] = 1
         else:
             cofactors = torch.stack(list(map(times, before, after)), 1)
-        return self._summed(times(before[-1], factors[-1])), Saved(*tables, cofactors)
+        return self._summed(product), Saved(*tables, cofactors)
 
     def _core_vjp(self, saved: Saved, layout: JetLayout, weights: Tensor) -> Tensor:
         on_products = weights.repeat_interleave(self.rank, 1)[:, None]
