@@ -52,7 +52,7 @@ class Network(torch.nn.Module, ABC):
 
     def get_vector(self) -> Tensor:
         """A copy of all parameters, (P,)."""
-        return torch.cat([parameter.detach().reshape(-1) for parameter in self.parameters()])
+        return torch.cat([parameter.flatten() for parameter in self.parameters()]).detach()
 
     def set_vector(self, vector: Tensor) -> None:
         with torch.no_grad():
@@ -87,7 +87,8 @@ class Network(torch.nn.Module, ABC):
                 f"got {tuple(inputs.shape)}. Put the points last."
             )
         inputs = inputs.detach().contiguous()
-        return Prepared(inputs, layout, self._tabulate(inputs, layout))
+        with torch.inference_mode():
+            return Prepared(inputs, layout, self._tabulate(inputs, layout))
 
     @abstractmethod
     def _values(self, z: Tensor) -> Tensor:
@@ -173,8 +174,10 @@ def checked_ranges(ranges: Iterable[Sequence[float]], count: int) -> Ranges:
 
 def normalized(z: Tensor, ranges: Ranges) -> Tensor:
     """Jets (K, inputs, n) of the inputs mapped from their ranges to [-1, 1]."""
-    low, high = z.new_tensor(ranges).T[:, :, None]
-    return torch.cat([z[:1] - (low + high) / 2, z[1:]]) * (2 / (high - low))
+    middle, scale = z.new_tensor([[[(a + b) / 2], [2 / (b - a)]] for a, b in ranges]).unbind(1)
+    result = z.clone()
+    result[0].sub_(middle)
+    return result.mul_(scale)
 
 
 def normalized_symbols(symbols: Sequence[sympy.Expr], ranges: Ranges) -> list[sympy.Expr]:

@@ -118,9 +118,9 @@ class BSpline(Basis):
     def locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each point's interval, and its offset from the middle of it."""
         if self.knots is None:
-            cell = (x.detach() + 1).mul_(self.grid / 2).nan_to_num_()
-            cell.clamp_(0, self.grid - 1).floor_()
-            return cell.long(), torch.add(x + (1 - 1 / self.grid), cell, alpha=-2 / self.grid)
+            width = 2 / self.grid
+            cell = (x.detach() + 1).div_(width).nan_to_num_().clamp_(0, self.grid - 1).floor_()
+            return cell.long(), (x + (1 - width / 2)).sub_(cell, alpha=width)
         breaks = x.new_tensor(self.breaks)
         interval = torch.bucketize(x.detach().contiguous(), breaks[1:-1], right=True)
         return interval, x - ((breaks[1:] + breaks[:-1]) / 2)[interval]

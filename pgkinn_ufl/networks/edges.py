@@ -36,14 +36,15 @@ class SplineEdges:
     def __init__(self, basis: BSpline, x: Tensor, order: int) -> None:
         self.basis, self.x, self.order = basis, x, order
         self.interval, self.offset = basis.locate(x[:, None])  # (I, 1, n)
-        self.pieces = x.new_tensor(basis.pieces)
+        # (active function, power, 1, 1, interval)
+        self.pieces = x.new_tensor(basis.pieces.transpose(1, 2, 0)[:, :, None, None].copy())
 
     def evaluate(self, coefficients: Tensor) -> list[Tensor]:
         degree = self.basis.degree
-        active = coefficients.unfold(2, degree + 1, 1)
-        polynomials = torch.einsum("jiga,gap->pijg", active, self.pieces).contiguous()
+        active = coefficients.unfold(2, self.basis.grid, 1).permute(2, 1, 0, 3)
+        polynomials = (self.pieces * active[:, None]).sum(0)  # (power, I, J, interval)
         index = self.interval.expand(-1, len(coefficients), -1)
-        taylor = [polynomial.gather(2, index) for polynomial in polynomials]
+        taylor = [polynomial.gather(2, index) for polynomial in polynomials.unbind()]
         update = Tensor.addcmul if torch.is_grad_enabled() else Tensor.addcmul_
         for d in range(min(self.order + 1, degree)):  # Horner's rule, once per derivative
             for p in reversed(range(d, degree)):
@@ -68,13 +69,12 @@ class SplineEdges:
                     update = Tensor.addcmul_ if p else Tensor.addcmul
                     taylor[p + 1] = update(taylor[p + 1], self.offset, taylor[p])
         polynomials = self.pieces.new_zeros(degree + 1, inputs, units, grid)
-        for polynomial, weight in zip(polynomials, taylor, strict=True):
+        for polynomial, weight in zip(polynomials.unbind(), taylor, strict=True):
             polynomial.scatter_add_(2, index, weight)
-        active = torch.einsum("pijg,gap->ajig", polynomials, self.pieces)
-        result = active.new_zeros(units, inputs, self.basis.size)
-        for shift, part in enumerate(active):
-            result[:, :, shift : shift + grid] += part
-        return result
+        result = polynomials.new_zeros(inputs, units, self.basis.size)
+        for shift, part in enumerate((self.pieces * polynomials).sum(1).unbind()):
+            result.narrow(2, shift, grid).add_(part)
+        return result.transpose(0, 1)
 
     def functions(self, order: int) -> Tensor:
         return self.basis.tabulate(self.x, order)

@@ -7,6 +7,7 @@ All trailing axes broadcast.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from torch import Tensor
 
@@ -28,15 +29,15 @@ class JetLayout:
                 "Number the directions from 0."
             )
 
-    @property
+    @cached_property
     def size(self) -> int:
         return 1 + self.directions + len(self.pairs)
 
-    @property
+    @cached_property
     def order(self) -> int:
         return 2 if self.pairs else min(self.directions, 1)
 
-    @property
+    @cached_property
     def second_rows(self) -> list[tuple[int, int, int]]:
         """The row of each second derivative, with the rows of its two first derivatives."""
         return [(1 + self.directions + i, 1 + a, 1 + b) for i, (a, b) in enumerate(self.pairs)]

@@ -24,9 +24,9 @@ INITIAL_BASE_SPREAD = 0.1
 
 class Table(NamedTuple):
     layout: JetLayout
-    z: Tensor  # (K, I, n)
+    z: Tensor  # (K, I, 1, n)
     edges: Edges
-    silu: list[Tensor]  # derivatives, each (I, n)
+    silu: list[Tensor]  # derivatives, each (I, 1, n)
 
 
 class KANLayer(Layer):
@@ -44,6 +44,7 @@ class KANLayer(Layer):
     def tabulate(self, z: Tensor, layout: JetLayout, slopes: bool) -> Table:
         order = layout.order + slopes
         edges = tabulate_edges(self.basis, z[0], order)
+        z = z[:, :, None]
         return Table(layout, z, edges, silu_derivatives(z[0], order))
 
     def weights(self) -> Tensor:
@@ -56,45 +57,44 @@ class KANLayer(Layer):
         return torch.cat([scaled.flatten(1), base_weights], 1)
 
     def weights_vjp(self, gradient: Tensor, out: Iterator[Tensor]) -> None:
-        # With the (I, size) axes merged, torch's loops run over long rows.
         by_scaled, by_base = self._unpack(gradient)
-        by_scaled = by_scaled.flatten(-2)
-        scalers = self.scalers.repeat_interleave(self.basis.size, 1)
-        torch.mul(by_scaled, scalers, out=next(out).flatten(-2))
-        terms = (by_scaled * self.coefficients.flatten(1)).transpose(
-            0 if by_base.ndim == 2 else -3, -2
-        )
-        groups = torch.eye(self.inputs, dtype=terms.dtype, device=terms.device).repeat_interleave(
-            self.basis.size, 0
-        )
-        next(out).copy_((terms @ groups).transpose(0 if by_base.ndim == 2 else -3, -2))
+        if gradient.ndim == 2:
+            torch.mul(by_scaled, self.scalers[:, :, None], out=next(out))
+            torch.sum(by_scaled * self.coefficients, 2, out=next(out))
+        else:  # The same for many gradients, in a form whose innermost loops are long.
+            groups = self.scalers.new_tensor(np.repeat(np.eye(self.inputs), self.basis.size, 0))
+            by_scaled = by_scaled.flatten(-2)
+            torch.mul(by_scaled, self.scalers @ groups.T, out=next(out).flatten(-2))
+            terms = (by_scaled * self.coefficients.flatten(1)).transpose(-3, -2)
+            next(out).copy_((terms @ groups).transpose(-3, -2))
         next(out).copy_(by_base)
 
     def _unpack(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """(..., F) -> (..., I, size) and (..., I)."""
-        scaled, base = weights.split([self.inputs * self.basis.size, self.inputs], -1)
-        return scaled.unflatten(-1, (self.inputs, -1)), base
+        scaled, base = weights.tensor_split([-self.inputs], -1)
+        return scaled.view(*base.shape, self.basis.size), base
 
     def combine(self, table: Table, weights: Tensor) -> tuple[Tensor, list[Tensor]]:
         scaled, base = self._unpack(weights)
         edges = table.edges.evaluate(scaled)  # derivatives, each (I, J, n)
-        for edge, silu in zip(edges, table.silu, strict=False):
-            edge.addcmul_(base.T[:, :, None], silu[:, None])
+        base = base.T[:, :, None]
+        for edge, silu in zip(edges, table.silu, strict=True):
+            edge.addcmul_(base, silu)
         # The chain rule of `compose`, summed over the inputs as it goes.
-        layout, z = table.layout, table.z[:, :, None]
-        units = z.new_zeros(layout.size, *edges[0].shape[1:])
-        units[0] = edges[0].sum(0)
+        layout, z = table.layout, table.z
+        rows = [edges[0].sum(0, keepdim=True)]
         if layout.directions:
-            dot(z[1:].transpose(0, 1), edges[1], units[1:])
+            rows.append(dot(z[1:].transpose(0, 1), edges[1]))
+        units = torch.cat(rows)
         for row, a, b in layout.second_rows:
             dot(z[a] * z[b], edges[2], units[row])
         return units, edges[1:]
 
     def backward(self, table: Table, edges: Any, adjoint: Tensor) -> tuple[Tensor, Tensor | None]:
         layout, z = table.layout, table.z
-        on_edges = compose_adjoint(layout, z[:, :, None], adjoint[:, None])
+        on_edges = compose_adjoint(layout, z, adjoint[:, None])
         on_edges[0] = on_edges[0].expand(self.inputs, -1, -1)
-        by_base = torch.bmm(adjoint, compose(layout, table.silu, z).mT).sum(0)
+        by_base = torch.bmm(adjoint, compose(layout, table.silu, z)[:, :, 0].mT).sum(0)
         gradient = torch.cat([table.edges.accumulate(on_edges).flatten(1), by_base], 1)
         if edges is None:
             return gradient, None
@@ -105,19 +105,19 @@ class KANLayer(Layer):
             dot(weight.transpose(0, 1), edge, by_input[0])
         for row, a, b in layout.second_rows:
             curvature = dot(adjoint[row], higher[0])
-            by_input[a].addcmul_(curvature, z[b])
-            by_input[b].addcmul_(curvature, z[a])
+            by_input[a].addcmul_(curvature, z[b, :, 0])
+            by_input[b].addcmul_(curvature, z[a, :, 0])
         return gradient, by_input
 
     def chain(self, table: Table, edges: list[Tensor], jets: Tensor, reverse: bool) -> Tensor:
-        slopes = compose(table.layout, edges, table.z[:, :, None])  # (K, I, J, n)
+        slopes = compose(table.layout, edges, table.z)  # (K, I, J, n)
         slopes = slopes.transpose(1, 2) if reverse else slopes
         return contract(table.layout, slopes[:, :, :, None], jets[:, :, None])
 
     def features(self, table: Table) -> Tensor:
         layout, z = table.layout, table.z
-        functions = compose(layout, table.edges.functions(layout.order), z[:, :, None])
-        return torch.cat([functions.flatten(1, 2), compose(layout, table.silu, z)], 1)
+        functions = compose(layout, table.edges.functions(layout.order), z)
+        return torch.cat([functions.flatten(1, 2), compose(layout, table.silu, z)[:, :, 0]], 1)
 
     def linear_parameters(self) -> list[Tensor]:
         return [self.coefficients, self.base_weights]
@@ -202,7 +202,7 @@ def silu_derivatives(x: Tensor, order: int) -> list[Tensor]:
     """Derivatives 0 to `order` (at most 3) of x * sigmoid(x)."""
     sigmoid = [torch.sigmoid(x)]
     if order > 0:
-        sigmoid.append(sigmoid[0] - sigmoid[0].square())
+        sigmoid.append(torch.addcmul(sigmoid[0], sigmoid[0], sigmoid[0], value=-1))
     if order > 1:
         sigmoid.append(torch.addcmul(sigmoid[1], sigmoid[0], sigmoid[1], value=-2))
     if order > 2:

@@ -108,7 +108,7 @@ class LayeredNetwork(NonlinearNetwork):
             y = units
         return y, saved
 
-    def _core_vjp(self, saved: Saved, layout: JetLayout, weights: Tensor) -> Tensor:
+    def _core_vjp(self, saved: Saved, layout: JetLayout, weights: Tensor) -> list[Tensor]:
         gradients = []
         for layer, (table, edges, tanh_slope) in zip(
             reversed(self.layers), saved[::-1], strict=True
@@ -117,8 +117,8 @@ class LayeredNetwork(NonlinearNetwork):
             gradients.append(gradient)
             if by_input is not None:
                 weights = multiply_adjoint(layout, tanh_slope, by_input)
-        result = weights.new_empty(self.num_parameters)
-        parts = iter(self._split(result))
+        result = [torch.empty_like(p) for layer in self.layers for p in layer.parameters(False)]
+        parts = iter(result)
         for layer, gradient in zip(self.layers, reversed(gradients), strict=True):
             layer.weights_vjp(gradient, parts)
         return result
@@ -197,9 +197,11 @@ class LayeredNetwork(NonlinearNetwork):
 
 def tanh_derivatives(x: Tensor, order: int) -> list[Tensor]:
     """Derivatives 0 to `order` (at most 3)."""
-    result = [2 * torch.sigmoid(2 * x) - 1]  # twice as fast as torch's tanh in float64
+    # Twice as fast as torch's tanh in float64.
+    one = x.new_ones(())
+    result = [torch.add(-one, (x + x).sigmoid_(), alpha=2)]
     if order > 0:
-        result.append(1 - result[0].square())
+        result.append(torch.addcmul(one, result[0], result[0], value=-1))
     if order > 1:
         result.append(-2 * result[0] * result[1])
     if order > 2:

@@ -55,7 +55,7 @@ class NonlinearNetwork(Network):
         """The jets and, with `save`, the intermediate results that the derivatives below need."""
 
     @abstractmethod
-    def _core_vjp(self, saved: Any, layout: JetLayout, weights: Tensor) -> Tensor: ...
+    def _core_vjp(self, saved: Any, layout: JetLayout, weights: Tensor) -> list[Tensor]: ...
 
     @abstractmethod
     def _core_jvp(self, saved: Any, layout: JetLayout, direction: list[Tensor]) -> Tensor: ...
@@ -83,6 +83,8 @@ class NonlinearNetwork(Network):
         core, _ = self._core(self._tabulate(z[None], JetLayout(0)), JetLayout(0), save=False)
         return self.output_shift[:, None] + self.output_scale[:, None] * core[0]
 
+    # Inference mode makes the many small calls cheaper; what callers get is made outside it.
+    @torch.inference_mode()
     def _forward_pass(self, prepared: Prepared) -> tuple[Tensor, Any]:
         vector, entry = self.get_vector(), _PASSES.pop(prepared, None)
         if entry is None or not torch.equal(entry[0], vector):
@@ -102,10 +104,11 @@ class NonlinearNetwork(Network):
         result[0] += self.output_shift[:, None]
         return result
 
-    @torch.no_grad()
     def vjp(self, prepared: Prepared, weights: Tensor) -> Tensor:
         saved = self._forward_pass(prepared)[1]
-        return self._core_vjp(saved, prepared.layout, weights * self.output_scale[:, None])
+        with torch.inference_mode():
+            parts = self._core_vjp(saved, prepared.layout, weights * self.output_scale[:, None])
+        return torch.cat([part.flatten() for part in parts])
 
     @torch.no_grad()
     def jvp(self, prepared: Prepared, direction: Tensor) -> Tensor:

@@ -87,11 +87,11 @@ class ProductKAN(NonlinearNetwork):
             cofactors = torch.stack(list(map(times, before, after)), 1)
         return self._summed(product), Saved(*tables, cofactors)
 
-    def _core_vjp(self, saved: Saved, layout: JetLayout, weights: Tensor) -> Tensor:
+    def _core_vjp(self, saved: Saved, layout: JetLayout, weights: Tensor) -> list[Tensor]:
         on_products = weights.repeat_interleave(self.rank, 1)[:, None]
         on_factors = multiply_adjoint(layout, saved.cofactors, on_products)
         on_edges = compose_adjoint(layout, saved.z[:, :, None], on_factors)
-        return saved.edges.accumulate(on_edges).flatten()
+        return [saved.edges.accumulate(on_edges)]
 
     def _core_jvp(self, saved: Saved, layout: JetLayout, direction: list[Tensor]) -> Tensor:
         changes = self._factors(saved.z, saved.edges, layout, direction[0])

@@ -127,7 +127,7 @@ class TensorKAN(Network):
         ):
             scaled = normalized_symbols([symbols[i] for i in branch.inputs], branch.ranges)
             functions = [
-                [basis.to_sympy(x, unit) for unit in np.eye(basis.size)]
+                [basis.to_sympy(x, unit) for unit in np.eye(basis.size).tolist()]
                 for basis, x in zip(branch.bases, scaled, strict=True)
             ]
             products = [
