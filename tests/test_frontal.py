@@ -154,9 +154,8 @@ def test_separators_follow_cell_boundaries(grading):
     basis = skfem.Basis(square(9, grading), skfem.ElementTriP4())
     matrix, points = system(lambda u, v, w: (1 + w.x[0]) * u * v, basis)
     dissection = Dissection(matrix, points)
-    top = dissection.fronts[-1]
-    assert top.stop - top.start <= 4 * 9 + 1
-    separators = [dissection.order[f.start : f.stop] for f in dissection.fronts if f.children]
+    assert 0 < max(len(front.border) for front in dissection.fronts) <= 2 * (4 * 9 + 1)
+    separators = [dissection.order[front.border] for front in dissection.fronts]
     assert not np.isin(np.concatenate(separators), basis.interior_dofs).any()
 
 

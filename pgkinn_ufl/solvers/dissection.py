@@ -150,10 +150,24 @@ def _best_separators(
     return np.where(near & chosen, 0, np.where(far & chosen, 1, -1))
 
 
+def _merge_small_parts(weights: np.ndarray, part_of: np.ndarray, parents: list[int]) -> np.ndarray:
+    """Empty small parts into their parents: a few zeros cost less than a front of their own."""
+    sizes = np.bincount(part_of, weights, minlength=len(parents)).tolist()
+    target = list(range(len(parents)))
+    for part in range(len(parents) - 1, 1, -1):
+        if sizes[part] + sizes[parents[part]] <= LEAF_SIZE:
+            sizes[parents[part]] += sizes[part]
+            target[part] = parents[part]
+    for part in range(len(parents)):
+        target[part] = target[target[part]]
+    return np.array(target)[part_of]
+
+
 def _fronts(
     graph: sparse.csr_array, weights: np.ndarray, part_of: np.ndarray, parents: list[int]
 ) -> tuple[np.ndarray, list[Front]]:
     """The nodes in elimination order, and the fronts: a symbolic factorisation."""
+    part_of = _merge_small_parts(weights, part_of, parents)
     counts = np.bincount(part_of, minlength=len(parents))
     children: list[list[int]] = [[] for _ in parents]
     for part in range(len(parents) - 1, 0, -1):  # an empty part hands its children up

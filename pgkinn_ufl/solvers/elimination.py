@@ -11,7 +11,7 @@ from scipy import sparse
 from pgkinn_ufl.errors import SolveError
 from pgkinn_ufl.solvers.dissection import Dissection
 
-Array = Any  # a torch tensor, or a numpy view of one
+Array = Any  # a numpy array or a torch tensor
 
 _MAX_MULTIPLIER = 1e4  # beyond this a pivot waits for the parent's front
 _ENTRIES_PER_CHUNK = 1 << 18
@@ -37,13 +37,13 @@ class Block(NamedTuple):
 
 # (front, number of unknowns that may be eliminated, their names and the border's)
 #   -> the block, and the Schur complement on the block's border
-Step = Callable[[torch.Tensor, int, torch.Tensor], tuple[Block, torch.Tensor]]
+Step = Callable[[np.ndarray, int, np.ndarray], tuple[Block, np.ndarray]]
 
 
 def eliminate(
     matrix: sparse.csr_array, dissection: Dissection, step: Step, symmetric: bool
 ) -> list[Block]:
-    """The blocks of a factor in elimination order, on the CPU. `matrix` has no duplicates."""
+    """The blocks of a factor in elimination order, as arrays. `matrix` has no duplicates."""
     order = dissection.order
     rows = _Entries(matrix, dissection, diagonal_blocks=True)
     columns = None if symmetric else _Entries(matrix.T.tocsr(), dissection, diagonal_blocks=False)
@@ -67,45 +67,57 @@ def eliminate(
             _extend_add(dense, slot[child_names], update)
         slot[names] = -1
         pivots = len(names) - len(front.border)
-        block, complement = step(torch.from_numpy(dense), pivots, torch.from_numpy(names))
-        waiting[number] = block.border.numpy(), complement.numpy()
+        block, complement = step(dense, pivots, names)
+        waiting[number] = block.border, complement
         if len(block.own):
             blocks.append(block)
     return blocks
 
 
-def cholesky_step(front: torch.Tensor, s: int, names: torch.Tensor) -> tuple[Block, torch.Tensor]:
+def cholesky_step(front: np.ndarray, s: int, names: np.ndarray) -> tuple[Block, np.ndarray]:
     """Eliminate the first `s` unknowns of a symmetric positive definite front."""
-    root, failed = torch.linalg.cholesky_ex(front[:s, :s])
+    root, failed = torch.linalg.cholesky_ex(torch.from_numpy(front[:s, :s]))
     if failed:
         raise SingularMatrix(
             "Expected a positive definite matrix, but a pivot is zero or negative. Check the signs "
             "of the coefficients, and that the conditions hold every constant and rigid motion."
         )
-    right = torch.cat([torch.eye(s, dtype=front.dtype, device="cpu"), front[:s, s:]], dim=1)
-    solved = torch.linalg.solve_triangular(root, right, upper=False)
+    solved = torch.linalg.solve_triangular(
+        root, _identity_and_border(front, s), upper=False
+    ).numpy()
     lower = solved[:, s:].T
-    complement = torch.addmm(front[s:, s:], lower, lower.T, alpha=-1)
-    return Block(names[:s], names[s:], solved[:, :s], lower, root.T), complement
+    block = Block(names[:s], names[s:], solved[:, :s], lower, root.numpy().T)
+    return block, _complement(front[s:, s:], lower, lower.T)
 
 
-def lu_step(front: torch.Tensor, s: int, names: torch.Tensor) -> tuple[Block, torch.Tensor]:
+def lu_step(front: np.ndarray, s: int, names: np.ndarray) -> tuple[Block, np.ndarray]:
     """Eliminate those of the first `s` unknowns of an equilibrated front that make safe pivots."""
     while True:
-        factors, pivots, failed = torch.linalg.lu_factor_ex(front[:s, :s])
-        right = torch.cat([torch.eye(s, dtype=front.dtype, device="cpu"), front[:s, s:]], dim=1)
-        solved = torch.linalg.lu_solve(factors, pivots, right)
+        square = torch.from_numpy(front[:s, :s])
+        solution, failed = torch.linalg.solve_ex(square, _identity_and_border(front, s))
+        solved = solution.numpy()
         inverse, upper = solved[:, :s], solved[:, s:]
-        if not failed and np.abs(upper.numpy()).max(initial=0) <= _MAX_MULTIPLIER:
+        if not failed and np.abs(upper).max(initial=0) <= _MAX_MULTIPLIER:
             break
-        if s == len(front) or not front.isfinite().all():
+        if s == len(front) or not np.isfinite(front).all():
             raise SingularMatrix("A pivot is zero.")
-        weak = _weak_pivots(front[:s, :s])
-        reorder = torch.from_numpy(np.r_[np.setdiff1d(np.arange(s), weak), weak, s : len(front)])
-        front, names, s = front[reorder][:, reorder], names[reorder], s - len(weak)
-    lower = front[s:, :s].clone()
-    complement = torch.addmm(front[s:, s:], lower, upper, alpha=-1)
-    return Block(names[:s], names[s:], inverse, lower, upper), complement
+        weak = _weak_pivots(square)
+        reorder = np.r_[np.setdiff1d(np.arange(s), weak), weak, s : len(front)]
+        front, names, s = front[np.ix_(reorder, reorder)], names[reorder], s - len(weak)
+    lower = front[s:, :s].copy()
+    block = Block(names[:s], names[s:], inverse, lower, upper)
+    return block, _complement(front[s:, s:], lower, upper)
+
+
+def _identity_and_border(front: np.ndarray, s: int) -> torch.Tensor:
+    right = np.eye(s, len(front), order="F")
+    right[:, s:] = front[:s, s:]
+    return torch.from_numpy(right)
+
+
+def _complement(corner: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """corner - left @ right. All arithmetic is torch's, as two pools of threads would contend."""
+    return torch.addmm(*map(torch.from_numpy, (corner, left, right)), alpha=-1).numpy()
 
 
 def _weak_pivots(square: torch.Tensor) -> np.ndarray:

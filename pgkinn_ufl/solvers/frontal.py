@@ -1,6 +1,7 @@
 """Sparse direct solves whose cost on many right-hand sides is that of dense matrix products."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,9 +46,15 @@ class _Blocks:
     def __init__(self, size: int, blocks: list[Block], device: Device) -> None:
         self.size = size
         self.device = torch.device(device or "cpu")
-        self._tensors = [Block(*(part.to(self.device) for part in block)) for block in blocks]
-        # One right-hand side costs only calls, and numpy's are the cheaper.
-        self._arrays = [Block(*(part.numpy() for part in block)) for block in blocks]
+        self._arrays = blocks  # one right-hand side costs only calls, and numpy's are the cheaper
+
+    @cached_property
+    def _tensors(self) -> list[Block]:
+        """The blocks on the device; on the CPU they share the arrays' memory."""
+        return [
+            Block(*(torch.as_tensor(part, device=self.device) for part in block))
+            for block in self._arrays
+        ]
 
     def _apply(
         self, sweep: Sweep, b: torch.Tensor, transpose: bool, overwrite: bool
@@ -138,7 +145,7 @@ class Factor(_Blocks):
         return self._apply(self._sweep, b, transpose, overwrite)
 
     def _fall_back(self) -> None:
-        self.method, self._tensors, self._arrays = "superlu", [], []
+        self.method, self._arrays = "superlu", []
         try:
             self._superlu = splu(self._matrix.tocsc())
         except RuntimeError:
