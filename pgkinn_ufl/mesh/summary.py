@@ -1,0 +1,72 @@
+"""A mesh in words."""
+
+from __future__ import annotations
+
+from html import escape
+from typing import TYPE_CHECKING
+
+from pgkinn_ufl.mesh.reference import point_text
+
+if TYPE_CHECKING:
+    from pgkinn_ufl.mesh.mesh import Group, Mesh
+
+_PLURALS = {"tetrahedron": "tetrahedra", "hexahedron": "hexahedra", "vertex": "vertices"}
+_COLUMNS = ("name", "id", "dim", "size")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun if count == 1 else _PLURALS.get(noun, noun + 's')}"
+
+
+def entity_noun(dim: int, mesh_dim: int) -> str:
+    return "cell" if dim == mesh_dim else ("point", "edge", "face", "volume")[dim]
+
+
+def group_label(group: Group) -> str:
+    return str(group.id) if group.name is None else f"{group.name!r} ({group.id})"
+
+
+def headline(mesh: Mesh) -> str:
+    cells = ", ".join(
+        counted(len(block), block.cell_type) + (f" of order {block.order}" * (block.order > 1))
+        for block in mesh.blocks
+    )
+    return f"Mesh in {mesh.dim}D: {cells}, {counted(len(mesh.points), 'vertex')}"
+
+
+def _sentences(mesh: Mesh) -> list[str]:
+    low, high = map(point_text, mesh.bounding_box)
+    lines = [headline(mesh), f"Bounding box: {low} to {high}"]
+    if mesh.mapping:
+        lines.append(f"Mapped to: ({', '.join(map(str, mesh.mapping))})")
+    if not mesh.groups:
+        return [*lines, "No groups"]
+    return [*lines, "Groups, before refinement:" if mesh.lineage else "Groups:"]
+
+
+def _table(mesh: Mesh) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = [_COLUMNS] if mesh.groups else []
+    for group in mesh.groups:
+        name = group.name or "-"
+        size = counted(group.size, entity_noun(group.dim, mesh.dim))
+        # A name comes from a file, and must not send control codes to a terminal.
+        rows.append(
+            (name if name.isprintable() else repr(name), f"{group.id}", f"{group.dim}", size)
+        )
+    return rows
+
+
+def as_text(mesh: Mesh) -> str:
+    rows = _table(mesh)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return "\n".join(_sentences(mesh) + lines)
+
+
+def as_html(mesh: Mesh) -> str:
+    rows = ""
+    for index, row in enumerate(_table(mesh)):
+        tag = "td" if index else "th"
+        rows += "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in row) + "</tr>"
+    text = "<br>".join(map(escape, _sentences(mesh)))
+    return f"<p>{text}</p>" + (f"<table>{rows}</table>" if rows else "")
