@@ -68,14 +68,9 @@ class ShapeFunctions:
         if kind not in self._symmetries:
             corners = len(self.entity_vertices[dim][entity])
             size, own = len(self.closure_dofs[dim][entity]), len(self.entity_dofs[dim][entity])
-            ways = np.array(
-                [
-                    self._lagrange.permute_subentity_closure(
-                        np.arange(size, dtype=np.int32), way, kind
-                    )
-                    for way in range(2 if dim == 1 else 2 * corners)
-                ]
-            )
+            ways = np.tile(np.arange(size, dtype=np.int32), (2 if dim == 1 else 2 * corners, 1))
+            for way, closure in enumerate(ways):
+                self._lagrange.permute_subentity_closure(closure, way, kind)  # in place
             self._symmetries[kind] = ways[:, :corners], ways[:, size - own :] - (size - own)
         return self._symmetries[kind]
 
