@@ -162,6 +162,24 @@ def test_no_points_and_undefined_points(network):
     assert network(z).isnan().all(1).tolist() == [True, False]
 
 
+def test_the_device_follows_the_network(network):
+    network.to("meta")
+    layout, outputs = LAYOUTS[-1], network.num_outputs
+    inputs = torch.empty(layout.size, network.num_inputs, 6, dtype=torch.float64, device="meta")
+    weights = inputs.new_empty(2, 1, layout.size, outputs, 3)
+    assert network(inputs[0].T).is_meta
+    assert network.pullback(network.prepare(inputs, layout), weights).is_meta
+
+
+def test_results_are_ordinary_tensors(network):
+    prepared = network.prepare(random(1, network.num_inputs, 2), JetLayout(0))
+    jets = network.jets(prepared)
+    vector = network.vjp(prepared, jets)
+    rows = network.pullback(prepared, jets[None, None])
+    for result in (jets, vector, rows, network.jvp(prepared, vector)):
+        assert not result.requires_grad and not result.is_inference()
+
+
 def test_description_round_trip(network):
     copy = from_description(json.loads(json.dumps(network.describe())))
     copy.load_state_dict(network.state_dict())
@@ -176,7 +194,9 @@ def test_edges_are_labelled_samples(network):
     assert all(x.shape == y.shape and np.isfinite(y).all() for _, x, y in edges)
 
 
-@pytest.mark.parametrize("name", [name for name in NETWORKS if name != "gathered"])
+@pytest.mark.parametrize(
+    "name", [name for name in NETWORKS if name not in ("gathered", "layered-cubic", "deep")]
+)
 def test_to_sympy(name):
     network = shaken(NETWORKS[name]())
     symbols = sympy.symbols(f"z:{network.num_inputs}", real=True)

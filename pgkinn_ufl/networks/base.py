@@ -48,20 +48,20 @@ class Network(torch.nn.Module, ABC):
 
     @property
     def num_parameters(self) -> int:
-        return sum(parameter.numel() for parameter in self.parameters())
+        return sum(parameter.numel() for parameter in parameter_list(self))
 
     def get_vector(self) -> Tensor:
         """A copy of all parameters, (P,)."""
-        return torch.cat([parameter.flatten() for parameter in self.parameters()]).detach()
+        return torch.cat([parameter.flatten() for parameter in parameter_list(self)]).detach()
 
     def set_vector(self, vector: Tensor) -> None:
         with torch.no_grad():
-            for parameter, part in zip(self.parameters(), self._split(vector), strict=True):
+            for parameter, part in zip(parameter_list(self), self._split(vector), strict=True):
                 parameter.copy_(part)
 
     def _split(self, vector: Tensor) -> list[Tensor]:
         """Views of a (P,) vector, shaped like the parameters."""
-        shapes = [parameter.shape for parameter in self.parameters()]
+        shapes = [parameter.shape for parameter in parameter_list(self)]
         sizes = [shape.numel() for shape in shapes]
         if vector.shape != (sum(sizes),):
             raise DataError(
@@ -77,7 +77,8 @@ class Network(torch.nn.Module, ABC):
                 f"Expected inputs of shape (n, {self.num_inputs}), got {tuple(z.shape)}. "
                 "Give one row per point."
             )
-        return self._values(z.T.to(next(self.parameters()).dtype).contiguous()).T
+        z = z.T.to(parameter_list(self)[0].dtype)
+        return blockwise(lambda block: self._values(z[:, block].contiguous()), z.shape[1], 16).T
 
     def prepare(self, inputs: Tensor, layout: JetLayout) -> Prepared:
         """Tabulate whatever depends only on the input jets, (K, inputs, n)."""
@@ -128,6 +129,14 @@ class Network(torch.nn.Module, ABC):
     @abstractmethod
     def edges(self) -> list[Edge]:
         """Samples (label, x, y) of the univariate functions, for plotting."""
+
+
+def parameter_list(module: Any) -> list[Tensor]:
+    """`list(module.parameters())`, ten times faster: it builds no names and seeks no duplicates."""
+    result = list(module._parameters.values())
+    for child in module._modules.values():
+        result += parameter_list(child)
+    return result
 
 
 def blocks(count: int, numbers_each: int) -> Iterator[slice]:

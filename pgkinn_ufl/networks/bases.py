@@ -119,8 +119,8 @@ class BSpline(Basis):
         """Each point's interval, and its offset from the middle of it."""
         if self.knots is None:
             width = 2 / self.grid
-            cell = (x.detach() + 1).div_(width).nan_to_num_().clamp_(0, self.grid - 1).floor_()
-            return cell.long(), (x + (1 - width / 2)).sub_(cell, alpha=width)
+            interval = (x + 1).div_(width).long().clamp_(0, self.grid - 1)
+            return interval, (x + (1 - width / 2)).sub_(interval.to(x.dtype), alpha=width)
         breaks = x.new_tensor(self.breaks)
         interval = torch.bucketize(x.detach().contiguous(), breaks[1:-1], right=True)
         return interval, x - ((breaks[1:] + breaks[:-1]) / 2)[interval]

@@ -37,7 +37,9 @@ class SplineEdges:
         self.basis, self.x, self.order = basis, x, order
         self.interval, self.offset = basis.locate(x[:, None])  # (I, 1, n)
         # (active function, power, 1, 1, interval)
-        self.pieces = x.new_tensor(basis.pieces.transpose(1, 2, 0)[:, :, None, None].copy())
+        self.pieces = torch.from_numpy(basis.pieces.transpose(1, 2, 0)[:, :, None, None].copy()).to(
+            x
+        )
 
     def evaluate(self, coefficients: Tensor) -> list[Tensor]:
         degree = self.basis.degree
@@ -71,10 +73,12 @@ class SplineEdges:
         polynomials = self.pieces.new_zeros(degree + 1, inputs, units, grid)
         for polynomial, weight in zip(polynomials.unbind(), taylor, strict=True):
             polynomial.scatter_add_(2, index, weight)
-        result = polynomials.new_zeros(inputs, units, self.basis.size)
-        for shift, part in enumerate((self.pieces * polynomials).sum(1).unbind()):
-            result.narrow(2, shift, grid).add_(part)
-        return result.transpose(0, 1)
+        # Active function a of interval g is function a + g: rereading padded rows at a shorter
+        # length shifts each by its own a.
+        active = (self.pieces * polynomials).sum(1).permute(2, 1, 0, 3)
+        padded = torch.constant_pad_nd(active, (0, degree + 1))
+        shape = (units, inputs, degree + 1, self.basis.size)
+        return padded.flatten(2)[..., : shape[2] * shape[3]].view(shape).sum(2)
 
     def functions(self, order: int) -> Tensor:
         return self.basis.tabulate(self.x, order)

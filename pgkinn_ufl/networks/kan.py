@@ -93,8 +93,10 @@ class KANLayer(Layer):
     def backward(self, table: Table, edges: Any, adjoint: Tensor) -> tuple[Tensor, Tensor | None]:
         layout, z = table.layout, table.z
         on_edges = compose_adjoint(layout, z, adjoint[:, None])
+        by_base = adjoint[0] @ table.silu[0][:, 0].T
+        for weight, silu in zip(on_edges[1:], table.silu[1:], strict=False):
+            by_base += torch.bmm(silu, weight.mT)[:, 0].T
         on_edges[0] = on_edges[0].expand(self.inputs, -1, -1)
-        by_base = torch.bmm(adjoint, compose(layout, table.silu, z)[:, :, 0].mT).sum(0)
         gradient = torch.cat([table.edges.accumulate(on_edges).flatten(1), by_base], 1)
         if edges is None:
             return gradient, None

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pgkinn_ufl.errors import FormError
-from pgkinn_ufl.networks.base import blocks, checked_count
+from pgkinn_ufl.networks.base import blocks, checked_count, parameter_list
 from pgkinn_ufl.networks.jets import JetLayout, compose, multiply, multiply_adjoint
 from pgkinn_ufl.networks.nonlinear import NonlinearNetwork
 
@@ -117,7 +117,7 @@ class LayeredNetwork(NonlinearNetwork):
             gradients.append(gradient)
             if by_input is not None:
                 weights = multiply_adjoint(layout, tanh_slope, by_input)
-        result = [torch.empty_like(p) for layer in self.layers for p in layer.parameters(False)]
+        result = [torch.empty_like(parameter) for parameter in parameter_list(self)]
         parts = iter(result)
         for layer, gradient in zip(self.layers, reversed(gradients), strict=True):
             layer.weights_vjp(gradient, parts)
