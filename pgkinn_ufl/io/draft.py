@@ -1,5 +1,6 @@
 """A mesh as a file states it, in the file's own node numbers and node order."""
 
+import itertools
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,8 +24,9 @@ class DraftCells:
 class Numbering:
     """Finds the rows of things that a file numbers freely, with gaps and in any order."""
 
-    def __init__(self, numbers: Integers, what: str, source: str) -> None:
-        self._what, self._source = what, source
+    def __init__(self, numbers: Integers, what: str, source: str, span: int | None = None) -> None:
+        """Where a reader has added multiples of `span` to the numbers, messages take them off."""
+        self._what, self._source, self._span = what, source, span
         self._rows = np.argsort(numbers, kind="stable")
         self._sorted = numbers[self._rows]
         self._has_gaps = bool((np.diff(self._sorted) != 1).any())
@@ -44,8 +46,9 @@ class Numbering:
                 places = numbers - self._sorted[0]
             found = self._sorted.take(places, mode="clip") == numbers
         if not found.all():
+            missing = numbers[~found][0] % self._span if self._span else numbers[~found][0]
             raise MeshError(
-                f"{self._source} refers to {self._what} {numbers[~found][0]}, which it does not "
+                f"{self._source} refers to {self._what} {missing}, which it does not "
                 "define. The file is incomplete or damaged: export the mesh again."
             )
         return self._rows[places]
@@ -62,6 +65,7 @@ class Draft:
     # Groups are keyed by (dim, id); a member is (index into cells, rows).
     members: dict[tuple[int, int], list[tuple[int, Integers]]] = field(default_factory=dict)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
+    sets: dict[tuple[int, str], list[tuple[int, Integers]]] = field(default_factory=dict)
 
     def add_nodes(self, numbers: ArrayLike, coordinates: ArrayLike) -> None:
         self.node_numbers.append(np.asarray(numbers, dtype=np.int64))
@@ -78,6 +82,17 @@ class Draft:
         cells = self.cells[block]
         rows = np.arange(len(cells.nodes)) if rows is None else rows
         self.members.setdefault((cells.layout.dim, group), []).append((block, rows))
+
+    def tag_by_name(self, block: int, name: str, rows: Integers | None = None) -> None:
+        """The same for a group that the file names but does not number."""
+        cells = self.cells[block]
+        rows = np.arange(len(cells.nodes)) if rows is None else rows
+        self.sets.setdefault((cells.layout.dim, name), []).append((block, rows))
+
+    def add_entities(self, name: str, corners: Integers) -> None:
+        """Add points, edges or faces of cells, given by their vertices, to a named group."""
+        cell_type = ("point", "interval", "triangle", "quadrilateral")[corners.shape[1] - 1]
+        self.tag_by_name(self.add_cells(Layout(cell_type), corners), name)
 
     def gmsh_layout(self, number: int) -> Layout:
         if number not in GMSH_LAYOUTS:
@@ -112,11 +127,19 @@ class Draft:
             raw_cells.append(
                 RawCells(layout.cell_type, layout.order, nodes[:, columns], cells.numbers)
             )
-        groups = [
-            RawGroup(*key, self.names.get(key), self.members.get(key, []))
-            for key in sorted(self.members.keys() | self.names.keys())
-        ]
-        return build_mesh(np.concatenate(all_points), raw_cells, groups, self.source)
+        return build_mesh(np.concatenate(all_points), raw_cells, self._groups(), self.source)
+
+    def _groups(self) -> list[RawGroup]:
+        """Groups with a name alone take the numbers after the file's own."""
+        names = dict(self.names)
+        members = {key: list(self.members.get(key, [])) for key in self.members.keys() | names}
+        keys = {(dim, name): (dim, number) for (dim, number), name in names.items()}
+        fresh = itertools.count(max((number for _, number in members), default=0) + 1)
+        for (dim, name), parts in self.sets.items():
+            key = keys.get((dim, name)) or (dim, next(fresh))
+            names[key] = name
+            members.setdefault(key, []).extend(parts)
+        return [RawGroup(*key, names.get(key), members[key]) for key in sorted(members)]
 
     def _numbered_points(self) -> tuple[NDArray[np.float64], Numbering]:
         numbers, points = np.concatenate(self.node_numbers), np.concatenate(self.coordinates)

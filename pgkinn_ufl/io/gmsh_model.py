@@ -12,7 +12,7 @@ import numpy as np
 
 from pgkinn_ufl.errors import MeshError, PGKinnWarning
 from pgkinn_ufl.io.draft import Draft, DraftCells
-from pgkinn_ufl.io.msh import parse_msh
+from pgkinn_ufl.io.msh import read_msh
 
 GEOMETRY_FORMATS = {
     ".geo": "geo",
@@ -72,7 +72,7 @@ def mesh_geometry(path: Path, size: float | None, order: int | None) -> Draft:
         if "error" in report:
             cause = report["error"].rstrip(".") or "open it in gmsh to see why"
             raise MeshError(f"gmsh cannot mesh {path}: {cause}.")
-        draft = parse_msh(output.read_bytes(), str(path))
+        draft = read_msh(output, str(path))
     return draft if report["save_all"] else _keep_grouped_cells(draft)
 
 

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,19 @@ from numpy.typing import NDArray
 
 from pgkinn_ufl.errors import MeshError
 from pgkinn_ufl.io.draft import Draft, Integers, split_by_value
-from pgkinn_ufl.io.mesh_text import decode
-from pgkinn_ufl.io.msh_numbers import BinaryNumbers, Numbers, TextNumbers, damaged
+from pgkinn_ufl.io.mesh_numbers import BinaryNumbers, Numbers, TextNumbers, damaged
+from pgkinn_ufl.io.mesh_text import decode, read_bytes
 
 _SECTION = re.compile(rb"\$(\w{1,64})[ \t]*(?:\r\n|\n|\r|\Z)")
 _FORMAT = re.compile(rb"\s*(\d{1,2}(?:\.\d{1,6})?)\s+([01])\s+([48])[ \t]*(?:\r\n|\n|\r)")
 _NAME = re.compile(rb"([0-3])\s+-?(\d{1,18})\s+(.*)")
-_COUNT = re.compile(rb"\s*(\d{1,18})[ \t\r]*\n")
+_COUNT = re.compile(rb"\s*(\d{1,18})[ \t]*(?:\r\n|\n|\r)")
 _SPACE = re.compile(rb"\s*")
 
 
-def parse_msh(data: bytes, source: str) -> Draft:
-    return _Parser(data, source).parse()
+def read_msh(path: Path, source: str | None = None) -> Draft:
+    """`source` is what messages call the file, if not by its path."""
+    return _Parser(read_bytes(path), source or str(path)).parse()
 
 
 class _Parser:
@@ -57,7 +59,7 @@ class _Parser:
         if not self.version and name not in ("MeshFormat", "Comments"):
             raise self._not_msh()
         if name.startswith("End"):
-            raise damaged(self.source, name, "closes a section that was not opened")
+            raise damaged(self.source, f"${name}", "closes a section that was not opened")
         if end < 0:
             raise MeshError(
                 f"{self.source} ends inside ${name}: expected $End{name}. The file is truncated; "
@@ -90,14 +92,14 @@ class _Parser:
         arguments = []
         if self.version < 4:
             if not (match := _COUNT.match(self.data, start)):
-                raise damaged(self.source, name, "does not start with a count")
+                raise damaged(self.source, f"${name}", "does not start with a count")
             arguments, start = [int(match[1])], match.end()
         if self.binary is None:
-            text = TextNumbers(self.source, name, self.data[start:end])
+            text = TextNumbers(self.source, f"${name}", self.data[start:end], name == "Elements")
             read(text, *arguments)
             text.finish()
             return end
-        binary = BinaryNumbers(self.source, name, self.data, start, self.binary)
+        binary = BinaryNumbers(self.source, f"${name}", self.data, start, self.binary)
         read(binary, *arguments)
         space = _SPACE.match(self.data, binary.position)
         if not space or not self.data.startswith(b"$End" + name.encode(), space.end()):
@@ -111,7 +113,7 @@ class _Parser:
                 "Merge them in gmsh and save the result."
             )
         if not (match := _FORMAT.match(text)):
-            raise damaged(self.source, "MeshFormat", f"reads {decode(text[:30])!r}, not '4.1 0 8'")
+            raise damaged(self.source, "$MeshFormat", f"reads {decode(text[:30])!r}, not '4.1 0 8'")
         self.version = float(match[1])
         if self.version not in (2.0, 2.1, 2.2, 4.0, 4.1):
             raise MeshError(
@@ -121,18 +123,20 @@ class _Parser:
         if match[2] == b"1":
             endian = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(text[match.end() : match.end() + 4])
             if endian is None:
-                raise damaged(self.source, "MeshFormat", "lacks the byte-order mark of binary data")
+                raise damaged(
+                    self.source, "$MeshFormat", "lacks the byte-order mark of binary data"
+                )
             codes = {"i": "i4", "s": "i" + match[3].decode(), "d": "f8"}
             self.binary = {kind: np.dtype(endian + code) for kind, code in codes.items()}
 
     def _names(self, text: bytes) -> None:
         lines = [line.strip() for line in text.splitlines() if line.strip()]
         if not lines or not lines[0].isdigit():
-            raise damaged(self.source, "PhysicalNames", "does not start with a count")
+            raise damaged(self.source, "$PhysicalNames", "does not start with a count")
         for line in lines[1:]:
             if not (match := _NAME.fullmatch(line)):
                 fault = f'has {decode(line[:60])!r} in the place of: dimension number "name"'
-                raise damaged(self.source, "PhysicalNames", fault)
+                raise damaged(self.source, "$PhysicalNames", fault)
             if name := decode(match[3].removeprefix(b'"').removesuffix(b'"')):
                 self.draft.names[int(match[1]), int(match[2])] = name
 

@@ -101,6 +101,15 @@ def _interior(cell_type: str, order: int, convention: str) -> tuple[Place, ...]:
     return tuple(tuple(index + 1 for index in place) for place in inner)
 
 
+@cache
+def entities(cell_type: str, dim: int) -> tuple[tuple[int, ...], ...]:
+    """The vertices of each vertex, edge or face of a cell, as files number them."""
+    if dim == 0:
+        return tuple((vertex,) for vertex in range(len(CORNERS[cell_type])))
+    listed = (tuple(map(int, entity)) for entity in _GMSH[cell_type].split())
+    return tuple(entity for entity in listed if (len(entity) == 2) == (dim == 1))
+
+
 def _lagrange(cell_type: str, order: int) -> basix.finite_element.FiniteElement:
     return basix.create_element(
         basix.ElementFamily.P, basix.CellType[cell_type], order, basix.LagrangeVariant.equispaced

@@ -6,13 +6,23 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
+import meshio
+
 from pgkinn_ufl.errors import MeshError
+from pgkinn_ufl.io.abaqus import read_abaqus
 from pgkinn_ufl.io.gmsh_model import GEOMETRY_FORMATS, copy_model, mesh_geometry
-from pgkinn_ufl.io.mesh_text import read_bytes
-from pgkinn_ufl.io.msh import parse_msh
+from pgkinn_ufl.io.medit import read_medit
+from pgkinn_ufl.io.meshio_files import MESHIO_FORMATS, read_grids
+from pgkinn_ufl.io.meshio_mesh import draft_from_meshio
+from pgkinn_ufl.io.msh import read_msh
 from pgkinn_ufl.mesh.mesh import Mesh
 
 MAX_ORDER = 10
+_READERS = {
+    **dict.fromkeys((".msh", ".msh2", ".msh22", ".msh4", ".msh41"), read_msh),
+    ".inp": read_abaqus,
+    ".mesh": read_medit,
+}
 
 
 def read_mesh(
@@ -20,7 +30,7 @@ def read_mesh(
 ) -> Mesh:
     """Read a mesh file with its groups, or mesh a geometry file with gmsh.
 
-    Mesh files are .msh, .inp, .mesh, .vtk, .vtu, .xdmf and the other formats of meshio. Geometry
+    Mesh files are .msh, .inp, .mesh, .vtk, .vtu and .xdmf. Geometry
     files are .geo, .step, .brep and .iges; for these, `size` is the largest cell size and `order`
     the polynomial order of the cells' shape. A .geo file is a program: read only those you trust.
     """
@@ -33,12 +43,30 @@ def read_mesh(
             f"size and order apply to geometry files ({', '.join(GEOMETRY_FORMATS)}), but {file} "
             "is not one. Leave them out, or read the geometry that the mesh was made from."
         )
-    return parse_msh(read_bytes(file), str(file)).build()
+    if suffix in _READERS:
+        return _READERS[suffix](file).build()
+    if suffix in MESHIO_FORMATS:
+        return draft_from_meshio(read_grids(file), str(file)).build()
+    raise MeshError(
+        f"Cannot tell the format of {file}: expected a name ending in "
+        f"{', '.join([*_READERS, *MESHIO_FORMATS, *GEOMETRY_FORMATS])}. For another format that "
+        "meshio knows, use from_meshio(meshio.read(path))."
+    )
 
 
 def from_gmsh(model: Any) -> Mesh:
     """Copy the mesh and physical groups of `gmsh.model`, which is left as it was."""
     return copy_model(model).build()
+
+
+def from_meshio(mesh: Any) -> Mesh:
+    """Copy a `meshio.Mesh`. Its integer cell data, cell sets and point sets become groups."""
+    if not isinstance(mesh, meshio.Mesh):
+        raise MeshError(
+            f"from_meshio expects a meshio.Mesh, but got a {type(mesh).__name__}. "
+            "For a file, use read_mesh."
+        )
+    return draft_from_meshio([mesh], "the meshio mesh").build()
 
 
 def _existing_file(path: object) -> Path:

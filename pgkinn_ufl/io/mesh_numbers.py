@@ -1,4 +1,4 @@
-"""The numbers in one section of an MSH file, text or binary.
+"""The numbers in one section of a mesh file, text or binary.
 
 Every count is checked against what the file holds before anything is allocated.
 A kind of number is a letter: "i" for int, "s" for size_t and "d" for double.
@@ -16,7 +16,7 @@ _EXACT_INTEGERS = 2**53
 
 
 def damaged(source: str, section: str, fault: str) -> MeshError:
-    return MeshError(f"{source} is damaged: ${section} {fault}. Save the mesh again from gmsh.")
+    return MeshError(f"{source} is damaged: {section} {fault}. Export the mesh again.")
 
 
 class Numbers(ABC):
@@ -53,10 +53,10 @@ class Numbers(ABC):
 
 
 class TextNumbers(Numbers):
-    def __init__(self, source: str, section: str, text: bytes) -> None:
+    def __init__(self, source: str, section: str, text: bytes, integers: bool) -> None:
         super().__init__(source, section)
         self._position = 0
-        dtype = np.int64 if section == "Elements" else np.float64
+        dtype = np.int64 if integers else np.float64
         try:
             self._values: NDArray[Any] = np.fromstring(text.strip(), dtype=dtype, sep=" ")
         except (ValueError, DeprecationWarning):
