@@ -173,7 +173,7 @@ class Factor(_Blocks):
         return True
 
     def _sweep(self, blocks: list[Block], x: Array, transpose: bool) -> None:
-        scales = [self._row_scale, self._column_scale]
+        scales: list[Array] = [self._row_scale, self._column_scale]
         if isinstance(x, torch.Tensor):
             scales = [torch.from_numpy(scale).to(x.device)[:, None] for scale in scales]
         x *= scales[transpose]

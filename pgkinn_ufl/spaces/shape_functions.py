@@ -18,6 +18,7 @@ _ENVELOPE_DEGREE = {
     "tetrahedron": 4,
     "pyramid": 5,
 }
+_BELOW_APEX = 1e-8
 
 
 class ShapeFunctions:
@@ -57,10 +58,20 @@ class ShapeFunctions:
         shape = (len(_derivatives(self.dim, order)), *reference.shape[:-1], len(self.nodes))
         if not len(points):
             return np.zeros(shape)
+        table = self._table(points, order)
+        if self.cell_type == "pyramid" and order:
+            # At the apex basix's slopes are not the limits from inside.
+            apex = points[:, 2] > 1 - _BELOW_APEX
+            below = points[apex] + _BELOW_APEX * (self.centre - points[apex])
+            if len(below):
+                table[1:, apex] = self._table(below, order)[1:]
+        return table.reshape(shape)
+
+    def _table(self, points: np.ndarray, order: int) -> np.ndarray:
         table = np.asarray(self._lagrange.tabulate(order, points))[..., 0]
         if self._bubble_degree is not None:
             table = np.concatenate([table, self._bubbles(points, order)], axis=-1)
-        return table.reshape(shape)
+        return table
 
     def symmetries(self, dim: int, entity: int) -> tuple[np.ndarray, np.ndarray]:
         """An edge's or face's vertices (ways, nv) and own dofs (ways, m) in each orientation."""
