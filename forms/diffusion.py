@@ -1,0 +1,14 @@
+"""-div(kappa grad u) + b . grad u + c u = f"""
+
+from typing import Any
+
+from pgkinn_ufl import dot, dx, grad
+
+
+def diffusion_advection_reaction(u: Any, v: Any, kappa: Any = 1, b: Any = None, c: Any = 0) -> Any:
+    """The form a(u, v). `kappa` is a scalar or a tensor, which need not be symmetric.
+
+    The load is f * v * dx, plus t * v * ds(where) for a given flux t = (kappa grad u) . n.
+    """
+    advection = 0 if b is None else dot(b, grad(u))
+    return (dot(kappa * grad(u), grad(v)) + (advection + c * u) * v) * dx

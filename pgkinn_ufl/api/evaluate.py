@@ -1,0 +1,108 @@
+"""Values of expressions at points, and their distance from a reference."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import sympy
+import torch
+
+from pgkinn_ufl.compiler.evaluation import (
+    as_coordinates,
+    bind_parameters,
+    device_of,
+    evaluate_at,
+    integrate,
+    reachable,
+)
+from pgkinn_ufl.compiler.kernel import compile_scalars
+from pgkinn_ufl.compiler.points import Setting
+from pgkinn_ufl.compiler.system import Region
+from pgkinn_ufl.errors import DataError, FormError
+from pgkinn_ufl.language.calculus import total_derivatives
+from pgkinn_ufl.language.expression import Expr, as_expr, first_mesh
+from pgkinn_ufl.language.nodes import ONE, number
+from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.solvers.norm import NEARLY_CONSTANT
+
+
+def setting_for(scalars: Sequence[sympy.Expr], parameters: Mapping[Any, Any] | None) -> Setting:
+    fields, symbols = reachable(scalars)
+    trained = any(field.networks for field in fields)
+    return Setting(device_of(fields), bind_parameters(symbols, parameters, warn=trained))
+
+
+def mesh_of(*expressions: Expr) -> Mesh:
+    mesh = first_mesh(expression.mesh for expression in expressions)
+    if mesh is None:
+        raise FormError(
+            "The expression belongs to no mesh. Build it from a Function or from "
+            "SpatialCoordinate(mesh)."
+        )
+    return mesh
+
+
+def evaluate(expr: Any, points: Any, parameters: Mapping[Any, Any] | None = None) -> Any:
+    """The values at points (n, d), as (n, *shape): numpy for numpy, and torch for torch.
+
+    A Parameter's value is a number, or an array with one for each point. With torch, the result
+    is differentiable by the points, the Parameters and the networks' weights.
+    """
+    expression = as_expr(expr)
+    scalars = list(expression.components.flat)
+    mesh, setting = mesh_of(expression), setting_for(scalars, parameters)
+    x = as_coordinates(points, mesh.dim)
+    lengths = {tuple(value.shape) for value in setting.parameters.values()} - {()}
+    if len(x) == 1 and len(lengths) == 1:
+        x = x.expand(next(iter(lengths))[0], -1)
+    if lengths - {(len(x),)}:
+        raise DataError(
+            f"Each Parameter needs one value, or one for each of the {len(x)} points, but got "
+            f"arrays of shapes {sorted(lengths)}."
+        )
+    in_torch = any(isinstance(v, torch.Tensor) for v in (points, *(parameters or {}).values()))
+    setting = Setting(setting.device, setting.parameters, in_torch and torch.is_grad_enabled())
+    values = evaluate_at(compile_scalars(scalars), mesh, x, setting).view(len(x), *expression.shape)
+    return values.to(x.device) if in_torch else values.numpy(force=True)
+
+
+def relative_error(
+    uh: Any, reference: Any, norm: str = "L2", parameters: Mapping[Any, Any] | None = None
+) -> float:
+    """|uh - reference| / |reference| in "L2", or in the "H1" norm of `tol`."""
+    if norm not in ("L2", "H1"):
+        raise FormError(f'norm must be "L2" or "H1", but is {norm!r}.')
+    approximate, exact = as_expr(uh), as_expr(reference)
+    if approximate.shape != exact.shape:
+        raise FormError(
+            f"The solution has shape {approximate.shape}, but the reference has {exact.shape}."
+        )
+    mesh = mesh_of(approximate, exact)
+    values = list(exact.components.flat)
+    errors = [a - b for a, b in zip(approximate.components.flat, values, strict=True)]
+    setting = setting_for([*errors, *values], parameters)
+    slopes = [
+        [d for axis in range(mesh.dim * (norm == "H1")) for d in total_derivatives(scalars, axis)]
+        for scalars in (errors, values)
+    ]
+
+    def integrals(*scalars: sympy.Expr) -> list[float]:
+        return integrate(scalars, mesh, Region("dx"), setting).tolist()
+
+    def square(scalars: Sequence[sympy.Expr], gradient: Sequence[sympy.Expr]) -> sympy.Expr:
+        weight = number(mesh.diameter**-2)
+        return sympy.Add(*(weight * s**2 for s in scalars), *(s**2 for s in gradient))
+
+    error, size, volume, *sums = integrals(
+        square(errors, slopes[0]), square(values, slopes[1]), ONE, *values
+    )
+    if norm == "H1" and math.isfinite(size):
+        less_mean = [v - number(total / volume) for v, total in zip(values, sums, strict=True)]
+        _, varying = integrals(errors[0], square(less_mean, slopes[1]))  # on the same points
+        size = varying if varying > NEARLY_CONSTANT**2 * size else size
+    if not 0 < size < math.inf:
+        raise FormError(
+            f"The reference is {'zero' if size == 0 else 'not finite'}, so a relative error has "
+            "no meaning. For an absolute one use assemble_scalar(inner(e, e) * dx)."
+        )
+    return math.sqrt(error / size)

@@ -1,0 +1,312 @@
+"""The fields that users hold: test and trial functions, and Functions."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import sympy
+import torch
+
+from pgkinn_ufl.api.evaluate import evaluate, setting_for
+from pgkinn_ufl.api.network import applied, as_sympy, module_of
+from pgkinn_ufl.compiler.evaluation import device_of, reachable, real_tensor, resolving_mesh
+from pgkinn_ufl.compiler.kernel import compile_scalars, limit_from_inside
+from pgkinn_ufl.compiler.points import Points, Setting
+from pgkinn_ufl.errors import FormError, PGKinnWarning, SolveError
+from pgkinn_ufl.language.expression import Expr, as_expr, field_expr, refuse_interior_facets, tensor
+from pgkinn_ufl.language.symbols import apply, jet
+from pgkinn_ufl.solvers.architecture import new_terms
+from pgkinn_ufl.solvers.interpolation import Target, fit_network, interpolate_nodes
+from pgkinn_ufl.solvers.regions import cell_data
+from pgkinn_ufl.solvers.report import Report
+from pgkinn_ufl.spaces.bounds import bounded, checked_bounds, unbounded
+from pgkinn_ufl.spaces.conditions import DirichletBC, make_condition
+from pgkinn_ufl.spaces.elements import MixedElement, NetworkElement
+from pgkinn_ufl.spaces.field import Field, NodalTerm, argument_of
+from pgkinn_ufl.spaces.space import FunctionSpace, SubSpace
+
+_POOR_FIT = 1e-2
+
+
+def _checked_space(space: Any, what: str) -> FunctionSpace:
+    if not isinstance(space, FunctionSpace):
+        raise FormError(
+            f"{what} needs a whole space from functionspace(mesh, element), but got a "
+            f"{type(space).__name__}."
+        )
+    return space
+
+
+class _FieldExpr(Expr):
+    """Some components of a field."""
+
+    field: Field
+    subspace: SubSpace
+
+    def _wrap(self, field: Field, expression: Expr, subspace: SubSpace | None = None) -> None:
+        self.field = field
+        self.subspace = subspace or SubSpace(field.space, range(field.space.size), field.shape)
+        super().__init__(expression.components, (field, *expression.fields))
+
+    @property
+    def function_space(self) -> FunctionSpace:
+        return self.field.space
+
+    def _part(self, i: int) -> tuple[Expr, SubSpace]:
+        whole = self.subspace.shape == self.field.shape
+        subspace = self.field.space.sub(i) if whole else self.subspace.sub(i)
+        first = subspace.components.start - self.subspace.components.start
+        scalars = self.components.ravel()[first : first + len(subspace.components)]
+        return Expr(tensor(list(scalars), subspace.shape), self.fields), subspace
+
+
+class TestFunction(_FieldExpr):
+    """The test function of a piecewise polynomial space."""
+
+    __test__ = False  # for pytest, in users' test files
+
+    def __init__(self, space: FunctionSpace) -> None:
+        field = argument_of(_checked_space(space, "TestFunction"), "test")
+        self._wrap(field, field_expr(field))
+
+
+class TrialFunction(_FieldExpr):
+    """The unknown of a linear problem, a == l."""
+
+    def __init__(self, space: FunctionSpace) -> None:
+        field = argument_of(_checked_space(space, "TrialFunction"), "trial")
+        self._wrap(field, field_expr(field))
+
+
+class FunctionPart(_FieldExpr):
+    """What `Function.sub` gives: a view of some of its components."""
+
+    def __call__(self, points: Any, parameters: Mapping[Any, Any] | None = None) -> Any:
+        """The values at points (n, d), as (n, *shape); see `evaluate`."""
+        if isinstance(points, str):
+            refuse_interior_facets(f"The restriction ({points!r})")
+        return evaluate(self, points, parameters)
+
+    def sub(self, i: int) -> "FunctionPart":
+        """The i-th element of a mixed function, or the i-th component of a vector."""
+        part = FunctionPart.__new__(FunctionPart)
+        part._wrap(self.field, *self._part(i))
+        return part
+
+    def split(self) -> tuple["FunctionPart", ...]:
+        return split(self)
+
+
+class Function(FunctionPart):
+    """A network or a finite element function: a solution, an unknown, or a known coefficient.
+
+    A new one is zero, or lies inside its `bounds` (low, high), either of which may be None.
+    """
+
+    def __init__(self, space: FunctionSpace, bounds: Any = None, *, name: str = "f") -> None:
+        field = Field(_checked_space(space, "Function"), "coefficient", str(name))
+        field.bounds, field.terms = checked_bounds(bounds), new_terms(space)
+        self._wrap(field, _expression_of(field))
+
+    @classmethod
+    def _of(cls, field: Field) -> Self:
+        function = cls.__new__(cls)
+        function._wrap(field, _expression_of(field))
+        return function
+
+    @property
+    def report(self) -> Report | None:
+        """What the last solve said, or None before one."""
+        return self.field.report
+
+    @property
+    def module(self) -> torch.nn.Module:
+        """The torch module behind it. It maps inputs (n, inputs) to values (n, components)."""
+        return module_of(self)
+
+    @property
+    def num_parameters(self) -> int:
+        return sum(
+            term.values.numel() if isinstance(term, NodalTerm) else term.network.num_parameters
+            for term in self.field.terms
+        )
+
+    def copy(self) -> "Function":
+        return Function._of(self.field.copy())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Function":
+        return self.copy()
+
+    def interpolate(self, value: Any) -> Self:
+        """Set it to a number, an expression, or a callable of coordinates (d, n).
+
+        A network is fitted by least squares; a poor fit gives a warning.
+        """
+        field = self.field
+        fresh = new_terms(field.space)
+        if isinstance(value, Function) and _same_kind(value.field, field):
+            fresh = [term.copy() for term in value.field.terms]
+            field.partition = value.field.partition
+        else:
+            target, setting, sources = self._target(value)
+            mesh = resolving_mesh(field.mesh, sources)
+            for term in fresh:
+
+                def own(points: Points, components: range = term.components) -> torch.Tensor:
+                    return target(points)[components.start : components.stop]
+
+                if isinstance(term, NodalTerm):
+                    interpolate_nodes(term, own, setting)
+                    continue
+                term.network.to(setting.device)
+                if (distance := fit_network(term, mesh, own, setting)) > _POOR_FIT:
+                    warnings.warn(
+                        f"The network fits the values only to {distance:.1e} in relative L2. Use "
+                        "a larger network, or a Lagrange or DG space for a rough field.",
+                        PGKinnWarning,
+                        stacklevel=2,
+                    )
+        field.assign(fresh)
+        return self
+
+    def _target(self, value: Any) -> tuple[Target, Setting, list[Field]]:
+        field, sources = self.field, []
+        if callable(value) and not isinstance(value, Expr | sympy.Basic):
+            setting = Setting(device_of([field]))
+            values_at = _from_callable(value, field.space.size)
+        else:
+            expression = as_expr(value)
+            if expression.shape not in ((), self.shape):
+                raise FormError(
+                    f"Cannot interpolate a value of shape {expression.shape} into a Function of "
+                    f"shape {self.shape}."
+                )
+            scalars = list(expression.components.flat)
+            setting, sources = setting_for(scalars, None), reachable(scalars)[0]
+            values_at = compile_scalars(scalars).stacked
+
+        def target(points: Points) -> torch.Tensor:
+            values = values_at(points).expand(field.space.size, points.count)
+            if (broken := ~values.isfinite().all(dim=0)).any():
+                place = points.x[:, broken][:, 0].tolist()
+                raise FormError(f"The value to interpolate is not finite at x = {place}.")
+            return unbounded(values, field.bounds)
+
+        return target, setting, sources
+
+    def corrected(self) -> "Function":
+        """The network plus the finite element correction that the error estimate computed."""
+        field = self._estimated().copy()
+        field.terms += [term.copy() for term in field.correction or ()]
+        field.report = field.correction = field.indicators = None
+        return Function._of(field)
+
+    def indicators(self) -> "Function":
+        """Each cell's part of the error estimate, which is the root of their sum of squares."""
+        values = self._estimated().indicators
+        assert values is not None
+        return Function._of(cell_data(self.field.mesh.root, values, "indicators").field)
+
+    def _estimated(self) -> Field:
+        if self.field.correction is None:
+            raise SolveError(
+                f"{self.field.name} has no error estimate, and so no correction or indicators. "
+                "They come from solve, for the state of an equation."
+            )
+        return self.field
+
+    def apply(self, *inputs: Any) -> Any:
+        """The network at other inputs: expressions give an expression, and arrays an array."""
+        return applied(self, inputs)
+
+    def to_sympy(self, *symbols: sympy.Symbol) -> Any:
+        """The network as an exact sympy expression (or array), of its inputs or of `symbols`."""
+        return as_sympy(self, symbols)
+
+
+def _same_kind(source: Field, field: Field) -> bool:
+    pure = len(source.terms) == len(source.space.parts)
+    return source.space is field.space and source.bounds == field.bounds and pure
+
+
+def _from_callable(function: Any, size: int) -> Target:
+    def values_at(points: Points) -> torch.Tensor:
+        values = real_tensor(_stacked(function(points.x.numpy(force=True).copy())), "The values")
+        if (
+            values.ndim
+            and values.numel() != size * points.count
+            or (values.ndim and values.shape[-1] != points.count)
+        ):
+            raise FormError(
+                f"For coordinates of shape {tuple(points.x.shape)} the callable must return "
+                f"{(size, points.count) if size > 1 else (points.count,)}, but it returned "
+                f"{tuple(values.shape)}."
+            )
+        return values.reshape(-1, points.count if values.ndim else 1).to(points.setting.device)
+
+    def one_sided(points: Points) -> torch.Tensor:
+        if not points.on_boundary:
+            return values_at(points)
+        return limit_from_inside(values_at(points), *map(values_at, points.inward))
+
+    return one_sided
+
+
+def _stacked(values: Any) -> Any:
+    """A tuple of components may mix arrays and numbers."""
+    flat = isinstance(values, tuple | list) and all(np.ndim(v) < 2 for v in values)
+    return np.broadcast_arrays(*values) if flat and len(values) < 10 else values
+
+
+def _expression_of(field: Field) -> Expr:
+    """A network of other fields shows its inputs, so that derivatives can pass through them."""
+    scalars = [jet(field, component) for component in range(field.space.size)]
+    element = field.space.element
+    if isinstance(element, NetworkElement) and element.inputs and len(field.terms) == 1:
+        if Expr(tensor(list(element.inputs), (len(element.inputs),))).fields:
+            scalars = [apply(field, c, (), element.inputs) for c in range(field.space.size)]
+    return Expr(tensor([bounded(scalar, field.bounds) for scalar in scalars], field.shape))
+
+
+def split(function: Any) -> tuple[Any, ...]:
+    """The parts of a mixed function, or the components of a vector one."""
+    if not isinstance(function, _FieldExpr):
+        raise FormError(
+            f"split needs a Function, test or trial function, but got a {type(function).__name__}."
+        )
+    element = function.field.space.element
+    if not function.shape:
+        return (function,)
+    mixed = isinstance(element, MixedElement) and function.shape == element.shape
+    parts = range(len(function.field.space.parts) if mixed else function.shape[0])
+    if isinstance(function, FunctionPart):
+        return tuple(map(function.sub, parts))
+    return tuple(function._part(i)[0] for i in parts)
+
+
+def TestFunctions(space: FunctionSpace) -> tuple[Any, ...]:
+    return split(TestFunction(space))
+
+
+def TrialFunctions(space: FunctionSpace) -> tuple[Any, ...]:
+    return split(TrialFunction(space))
+
+
+TestFunctions.__test__ = False  # type: ignore[attr-defined]
+
+
+def dirichletbc(value: Any, where: Any, target: Any) -> DirichletBC:
+    """Fix `target`, a space or a Function or a `.sub(i)` of either, to `value` at a place."""
+    if isinstance(target, FunctionPart):
+        return make_condition(value, where, target.subspace, target.field)
+    if isinstance(target, _FieldExpr):
+        target = target.subspace
+    if isinstance(target, FunctionSpace):
+        target = SubSpace(target, range(target.size), target.shape)
+    if not isinstance(target, SubSpace):
+        raise FormError(
+            "dirichletbc(value, where, target) needs a space, a Function or a .sub(i) of either "
+            f"as its target, but got a {type(target).__name__}."
+        )
+    return make_condition(value, where, target, None)

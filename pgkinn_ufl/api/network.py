@@ -1,0 +1,106 @@
+"""The network behind a Function: as a torch module, applied to other inputs, and in sympy."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import sympy
+import torch
+
+from pgkinn_ufl.api.evaluate import evaluate
+from pgkinn_ufl.compiler.evaluation import reachable, real_tensor
+from pgkinn_ufl.errors import FormError
+from pgkinn_ufl.language.calculus import substitute, terminals
+from pgkinn_ufl.language.expression import Expr, as_expr, tensor
+from pgkinn_ufl.language.symbols import Jet, apply
+from pgkinn_ufl.spaces.bounds import bounded, bounded_values
+from pgkinn_ufl.spaces.field import Field, NetworkTerm
+
+
+class FunctionModule(torch.nn.Module):
+    """A Function that is more than one plain network. Its inputs are the coordinates, followed
+    by any Parameters."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__()
+        self.networks = torch.nn.ModuleList(term.network for term in function.field.networks)
+        self._function = function
+
+    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
+        dim = self._function.mesh.dim
+        symbols = reachable(self._function.components.flat)[1]
+        parameters = {s.parameter.name: inputs[:, dim + i] for i, s in enumerate(symbols)}
+        return evaluate(self._function, inputs[:, :dim], parameters).view(len(inputs), -1)
+
+
+def module_of(function: Any) -> torch.nn.Module:
+    field = function.field
+    if not field.networks:
+        raise FormError(f"{field.name} is a finite element function, and has no torch module.")
+    term, *others = field.terms
+    plain = term.element.inputs is not None or (
+        field.bounds is None and all(z.is_Symbol for z in term.inputs)
+    )
+    return term.network if plain and not others else FunctionModule(function)
+
+
+def _only_network(field: Field, what: str) -> NetworkTerm:
+    if len(field.terms) != 1 or not field.networks:
+        raise FormError(
+            f"{what} needs a Function that is one network, but {field.name} is mixed, corrected "
+            "or made of finite elements."
+        )
+    return field.networks[0]
+
+
+def _all_inputs(term: NetworkTerm, declared: Sequence[sympy.Expr], what: str) -> list[sympy.Expr]:
+    """Other values for the element's inputs, followed by those derived from them."""
+    if len(declared) != term.declared:
+        raise FormError(f"The network has {term.declared} inputs, but {what} got {len(declared)}.")
+    derived = term.inputs[term.declared :]
+    if any(isinstance(symbol, Jet) for z in derived for symbol in terminals(z)):
+        raise FormError(
+            f"{what} cannot be used, for this network reads the mesh's regions. Call the "
+            "Function with points instead."
+        )
+    mapping = dict(zip(term.inputs, declared, strict=False))
+    return [*declared, *(substitute(z, mapping) for z in derived)]
+
+
+def applied(function: Any, inputs: Sequence[Any]) -> Any:
+    field = function.field
+    term = _only_network(field, "apply")
+    if any(isinstance(value, Expr | sympy.Basic) for value in inputs):
+        scalars = [s for value in inputs for s in as_expr(value).components.flat]
+        arguments = _all_inputs(term, scalars, "apply")
+        calls = [bounded(apply(field, c, (), arguments), field.bounds) for c in term.components]
+        return Expr(tensor(calls, field.shape))
+    if len(inputs) != term.declared:
+        raise FormError(f"The network has {term.declared} inputs, but apply got {len(inputs)}.")
+    columns = torch.broadcast_tensors(*(real_tensor(value, "An input") for value in inputs))
+    z = torch.stack([column.flatten() for column in columns], dim=1)
+    if len(term.inputs) > term.declared:
+        values = FunctionModule(function)(z)
+    else:
+        device = next(term.network.parameters()).device
+        values = bounded_values(term.network(z.to(device)), field.bounds)
+    values = values.reshape((*columns[0].shape, *field.shape))
+    return values if any(isinstance(v, torch.Tensor) for v in inputs) else values.numpy(force=True)
+
+
+def as_sympy(function: Any, symbols: Sequence[sympy.Symbol]) -> Any:
+    field = function.field
+    term = _only_network(field, "to_sympy")
+    if not symbols:
+        # Plain symbols, so that the result means the same without this library.
+        named = [z.is_Symbol and str(z).isidentifier() for z in term.inputs[: term.declared]]
+        names = [
+            str(z) if ok else f"z{i}"
+            for i, (z, ok) in enumerate(zip(term.inputs, named, strict=False))
+        ]
+        symbols = [sympy.Symbol(n if names.count(n) == 1 else f"z{i}") for i, n in enumerate(names)]
+    outputs = term.network.to_sympy(_all_inputs(term, symbols, "to_sympy"))
+    scalars = [bounded(output, field.bounds) for output in outputs]
+    if not field.shape:
+        return scalars[0]
+    array = sympy.Array(scalars, field.shape)
+    return sympy.Matrix(array.tolist()) if len(field.shape) <= 2 else array

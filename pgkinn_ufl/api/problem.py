@@ -1,0 +1,226 @@
+"""`solve`, `Problem` and `solve_fem`."""
+
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, replace
+from numbers import Integral
+from typing import Any
+
+import torch
+
+from pgkinn_ufl.api.function import Function
+from pgkinn_ufl.api.statement import Statement, read_statement
+from pgkinn_ufl.compiler.constraints import match_conditions
+from pgkinn_ufl.compiler.evaluation import bind_parameters, device_of, reachable
+from pgkinn_ufl.compiler.points import Setting
+from pgkinn_ufl.compiler.system import System
+from pgkinn_ufl.errors import ConvergenceWarning, FormError, SolveError
+from pgkinn_ufl.solvers.autograd import differentiable_residual
+from pgkinn_ufl.solvers.fem import ElementSolver, element_partition, solve_by_elements
+from pgkinn_ufl.solvers.forward import ForwardSolver
+from pgkinn_ufl.solvers.monitor import Monitor
+from pgkinn_ufl.solvers.objective import NetworkObjective
+from pgkinn_ufl.solvers.options import Options
+from pgkinn_ufl.spaces.elements import MixedElement
+from pgkinn_ufl.spaces.field import Field
+from pgkinn_ufl.spaces.space import FunctionSpace
+
+_LIMITS = ("tol", "time_limit", "max_iterations", "progress")
+
+
+def _refuse_unknown(settings: Mapping[str, Any], known: tuple[str, ...]) -> None:
+    if unknown := sorted(set(settings) - set(known)):
+        raise SolveError(f"{unknown[0]!r} is not a setting here. They are: {', '.join(known)}.")
+
+
+def _device(device: Any, statement: Statement) -> torch.device:
+    if device is None:
+        return device_of(reachable(statement.scalars)[0])
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device).device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise SolveError(
+            f'The device {device!r} cannot hold float64 tensors here ({error}). Use "cpu".'
+        ) from None
+
+
+def _forward_system(statement: Statement) -> System:
+    states = [state for state in statement.states if state is not None]
+    if statement.coefficients or len(states) < len(statement.residuals):
+        raise FormError(
+            "Each equation needs one unknown of the test function's shape, for which it is a "
+            "differential equation. List them in the equations' order."
+        )
+    return System(statement.residuals, states)
+
+
+class Problem:
+    """Equations compiled once, for repeated solves or for a torch loop of your own.
+
+    It takes the arguments of `solve`. Constants and known Functions may change between solves,
+    and each solve starts from the last result.
+    """
+
+    def __init__(
+        self,
+        equations: Any,
+        unknowns: Any = None,
+        *,
+        bcs: Any = (),
+        device: Any = None,
+        **settings: Any,
+    ) -> None:
+        started = time.perf_counter()
+        _refuse_unknown(settings, tuple(field.name for field in fields(Options)))
+        self._options = Options(**settings)
+        self._statement = statement = read_statement(equations, unknowns, bcs)
+        setting = Setting(_device(device, statement))
+        for field in reachable(statement.scalars)[0]:
+            for term in field.networks:
+                term.network.to(setting.device)
+        self._solver = self._choose_solver(setting)
+        self._objective: NetworkObjective | None = None
+        self._compile_seconds = time.perf_counter() - started
+
+    def _choose_solver(self, setting: Setting) -> Any:
+        system = _forward_system(self._statement)
+        held = match_conditions(system, self._statement.conditions)
+        terms = [term for state in system.states for term in state.terms]
+        networks = [term for state in system.states for term in state.networks]
+        if len(networks) == len(terms):
+            return ForwardSolver(system, held, setting, self._options)
+        if networks:
+            raise FormError(
+                "The unknowns mix networks and finite elements. Make them all networks, or all "
+                "Lagrange functions; a corrected Function cannot be trained further."
+            )
+        return ElementSolver(system, held, setting)
+
+    @property
+    def unknowns(self) -> Any:
+        """The unknown, or the list of them, that this problem trains in place."""
+        statement = self._statement
+        return statement.unknowns[0] if statement.single else list(statement.unknowns)
+
+    def solve(self, **limits: Any) -> Any:
+        """Train. `tol`, `time_limit`, `max_iterations` and `progress` may differ each time."""
+        _refuse_unknown(limits, _LIMITS)
+        return self._solve(replace(self._options, **limits))
+
+    def _solve(self, options: Options) -> Any:
+        statement = self._statement
+        started, self._compile_seconds = time.perf_counter() - self._compile_seconds, 0.0
+        self._objective = None
+        with Monitor(options, started) as monitor, torch.no_grad():
+            report = self._solver.solve(monitor)
+        for unknown in statement.unknowns:
+            (unknown.field if isinstance(unknown, Function) else unknown).report = report
+        if not report.converged:
+            estimate = report.error_estimate
+            warnings.warn(
+                f"The solve stopped short of tol = {options.tol:g}: {report.reason}."
+                + ("" if estimate is None else f" The error estimate is {estimate:.1e}."),
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        if not statement.from_trial_functions:
+            return self.unknowns
+        copies = [u.copy() for u in statement.unknowns if isinstance(u, Function)]
+        return copies[0] if statement.single else copies
+
+    def parameters(self) -> Iterator[torch.nn.Parameter]:
+        """The networks' weights, for a torch optimiser."""
+        for placed in self._own_objective().networks:
+            yield from placed.term.network.parameters()
+
+    def residual(self) -> torch.Tensor:
+        """The weighted residuals at the current weights, differentiable by them."""
+        return differentiable_residual(self._own_objective())
+
+    def loss(self) -> torch.Tensor:
+        """The sum of the squares of `residual()`."""
+        return self.residual().square().sum()
+
+    def _own_objective(self) -> NetworkObjective:
+        if not isinstance(self._solver, ForwardSolver):
+            raise SolveError(
+                "A loop of your own needs a forward problem whose unknowns are networks. Use "
+                "Problem.solve here."
+            )
+        if self._objective is None:
+            with torch.no_grad():
+                self._objective = self._solver.objective()
+        return self._objective
+
+
+def solve(
+    equations: Any,
+    unknowns: Any = None,
+    *,
+    bcs: Any = (),
+    tol: float = 1e-3,
+    time_limit: float | None = None,
+    max_iterations: int | None = None,
+    seed: int = 0,
+    adapt: bool = True,
+    device: Any = None,
+    progress: bool = True,
+    loss: str = "dual",
+    optimizer: str = "gauss-newton",
+    penalty: float | None = None,
+    cell_weights: Any = None,
+    learning_rate: float = 1e-3,
+) -> Any:
+    """Solve `a == l` for a new Function, or `F == 0` for `unknowns`, which are trained in place.
+
+    Training ends when the estimate of the relative H1 error is within `tol`. If it stops short,
+    at a limit, on a stall or by Ctrl-C, the best solution is returned with a ConvergenceWarning.
+    `adapt` lets the solver grow the network and refine the test space. The paper's algorithm is
+    `loss="euclidean", optimizer="adam+lbfgs"`, with its `penalty` and `cell_weights`.
+    """
+    problem = Problem(**locals())
+    return problem._solve(problem._options)
+
+
+def solve_fem(
+    equation: Any,
+    unknown: Any = None,
+    *,
+    bcs: Any = (),
+    degree: int | None = None,
+    refine: int = 0,
+    parameters: Mapping[Any, Any] | None = None,
+) -> Any:
+    """Solve the same equation by finite elements, for a new Function.
+
+    The elements are the unknown's if it has any, else the test space's, or of `degree` (with a
+    pressure one lower). `refine` halves every cell that many times. Newton's method starts from
+    the unknown's present values, and leaves them as they are.
+    """
+    for name, value, least in (
+        ("degree", 1 if degree is None else degree, 1),
+        ("refine", refine, 0),
+    ):
+        if not isinstance(value, Integral) or int(value) < least:
+            raise SolveError(f"{name} must be a whole number from {least}, but is {value!r}.")
+    statement = read_statement(equation, unknown, bcs)
+    system = _forward_system(statement)
+    values = bind_parameters(statement.parameters, parameters, warn=False)
+    setting = Setting(_device(None, statement), values)
+    partition = element_partition(system, degree, refine)
+    with torch.no_grad():
+        solved, _ = solve_by_elements(
+            system, match_conditions(system, statement.conditions), setting, partition
+        )
+    elements, results = iter(partition.elements), []
+    for state, terms in zip(system.states, solved, strict=True):
+        own = [replace(next(elements), shape=part.shape) for part, _ in state.space.parts]
+        element = (
+            MixedElement(tuple(own)) if isinstance(state.space.element, MixedElement) else own[0]
+        )
+        space = FunctionSpace(partition.mesh, element, partition.periodic[len(results)])
+        field = Field(space, "coefficient", state.name)
+        field.terms = list(terms)
+        results.append(Function._of(field))
+    return results[0] if statement.single else results

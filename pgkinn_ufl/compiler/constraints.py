@@ -1,0 +1,194 @@
+"""Which test functions the conditions remove, and at which nodes the state is held."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import basix
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgkinn_ufl.compiler.kernel import Kernel, compile_scalars
+from pgkinn_ufl.compiler.points import Points, Setting, scattered_points
+from pgkinn_ufl.compiler.system import System
+from pgkinn_ufl.errors import FormError
+from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.spaces.basis import scalar_basis
+from pgkinn_ufl.spaces.conditions import DirichletBC
+from pgkinn_ufl.spaces.layout import DofLayout
+
+
+class Held(NamedTuple):
+    """A condition on one component of the system. Without a value it only removes tests."""
+
+    component: int
+    where: object
+    value: Kernel | None
+
+
+def match_conditions(system: System, conditions: Sequence[DirichletBC]) -> list[Held]:
+    """Find the components of the system that each condition is about."""
+    held = []
+    for condition in conditions:
+        space, field = condition.target.space, condition.field
+        on_states = [
+            start
+            for state, start in zip(system.states, system.state_starts, strict=True)
+            if (state is field if field else state.space is space)
+        ]
+        on_tests = [
+            start
+            for test, start in zip(system.tests, system.test_starts, strict=True)
+            if field is None and test.space is space
+        ]
+        if not on_states and not on_tests:
+            raise FormError(
+                f"{condition} is for {field or space}, which is neither an unknown of these "
+                "equations nor one of their spaces. Make it with the unknown or its space."
+            )
+        for component, value in zip(condition.target.components, condition.values, strict=True):
+            kernel = compile_scalars([value], system.varying) if on_states else None
+            held += [Held(s + component, condition.where, kernel) for s in on_states or on_tests]
+    return held
+
+
+class Constraints:
+    """The conditions on one layout of dofs.
+
+    `tied` are the dofs at whose nodes the state is read: those with a Dirichlet value, and the
+    copies of a node on a border between regions, which must agree with the copy `partner`.
+    """
+
+    def __init__(self, layout: DofLayout, held: Sequence[Held], setting: Setting) -> None:
+        self.layout, self.held, self.setting = layout, list(held), setting
+        self.mesh = layout.bases[0].mesh
+        self.fixed = np.zeros(layout.size, dtype=bool)
+        self.valued = np.zeros(layout.size, dtype=bool)
+        self._nodes = []
+        for condition in held:
+            numbering = layout.numberings[condition.component]
+            span = layout.span(condition.component)
+            for dim, entities in self.mesh.select_constrained(condition.where).items():
+                dofs, cells, reference = numbering.basis.closure(dim, entities)
+                copies = np.isin(numbering.conforming, dofs)
+                self.fixed[span] |= copies
+                if condition.value is not None:
+                    self.valued[span] |= copies
+                    first = span.start + np.searchsorted(numbering.conforming, dofs)
+                    for rows, points in scattered_points(
+                        self.mesh, cells, reference, setting, True
+                    ):
+                        self._nodes.append((condition, first[rows], points))
+        first_copy = layout.first_copy
+        shared = np.bincount(first_copy, minlength=layout.size)[first_copy] > 1
+        self.tied = np.flatnonzero(self.valued | (shared & ~self.fixed))
+        self.partner = np.where(self.valued[self.tied], -1, first_copy[self.tied])
+        self.readers = list(self._readers())
+        self.smoothed_jumps = False
+        self.values = self.evaluate()
+
+    def _readers(self) -> Sequence[tuple[int, Tensor, Points]]:
+        """Batches of (component, positions in `tied`, the nodes there)."""
+        readers = []
+        for component, numbering in enumerate(self.layout.numberings):
+            span = self.layout.span(component)
+            positions = np.flatnonzero((self.tied >= span.start) & (self.tied < span.stop))
+            if len(positions):
+                cells, reference = (
+                    a[self.tied[positions] - span.start] for a in numbering.owners()
+                )
+                for rows, points in scattered_points(
+                    self.mesh, cells, reference, self.setting, True
+                ):
+                    readers.append((component, self.setting.index(positions[rows]), points))
+        return readers
+
+    def evaluate(self) -> Tensor:
+        """The Dirichlet value at each tied dof, and zero at the borders between regions."""
+        values = np.zeros(self.layout.size)
+        jumps = self._jumps()
+        self.smoothed_jumps = bool(jumps)
+        for condition, dofs, points in self._nodes:
+            values[dofs] = _values(condition, points)
+            if id(condition) in jumps:
+                values[dofs] += _blend(jumps[id(condition)], points)
+        return self.setting.tensor(values[self.layout.first_copy[self.tied]])
+
+    def _jumps(self) -> dict[int, dict[int, np.ndarray]]:
+        """By condition and block: what each cell's vertices lack of the value that wins there.
+
+        A jump in the data has infinite energy, so it is spread over the loser's first facet.
+        """
+        mesh, jumps = self.mesh.root, {}
+        for component in range(len(self.layout.bases)):
+            corners = [
+                (condition, *corner)
+                for condition in self.held
+                if condition.component == component and condition.value is not None
+                for corner in _corner_values(mesh, condition, self.setting)
+            ]
+            winner = np.zeros(len(mesh.points))
+            for _, block, cells, local, values in corners:
+                winner[mesh.blocks[block].vertices[cells, local]] = values
+            spread = np.ptp(np.concatenate([c[-1] for c in corners])) if corners else 0.0
+            for condition, block, cells, local, values in corners:
+                vertices = mesh.blocks[block].vertices
+                lack = winner[vertices[cells, local]] - values
+                real = np.abs(lack) > 1e-6 * spread + 1e-12 * np.abs(values)
+                if real.any():
+                    tables = jumps.setdefault(id(condition), {})
+                    table = tables.setdefault(block, np.zeros(vertices.shape))
+                    table[cells[real], local[real]] = lack[real]
+        return jumps
+
+
+def _values(condition: Held, points: Points) -> np.ndarray:
+    assert condition.value is not None
+    points.values.clear()
+    values = condition.value.stacked(points)[0]
+    if not values.isfinite().all():
+        place = points.x[:, int(torch.nonzero(~values.isfinite())[0])].tolist()
+        raise FormError(
+            f"The Dirichlet value on {condition.where!r} is not finite at x = {place}. "
+            "Check it for a division by zero, or a root or logarithm of a negative number."
+        )
+    return values.numpy(force=True)
+
+
+def _corner_values(
+    mesh: Mesh, condition: Held, setting: Setting
+) -> Sequence[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+    """Batches of (block, cells, local vertices, values) at the corners of a condition's place."""
+    batches = []
+    for dim, entities in mesh.select_constrained(condition.where).items():
+        for index, block in enumerate(mesh.blocks):
+            cell_type = basix.CellType[block.cell_type]
+            own = entities[
+                (entities[:, 0] >= mesh.offsets[index]) & (entities[:, 0] < mesh.offsets[index + 1])
+            ]
+            pairs = [
+                np.stack([cells, np.full_like(cells, vertex)])
+                for entity, vertices in enumerate(basix.topology(cell_type)[dim])
+                if len(cells := own[own[:, 1] == entity, 0] - mesh.offsets[index])
+                for vertex in vertices
+            ]
+            if pairs:
+                cells, local = np.concatenate(pairs, axis=1)
+                reference = basix.geometry(cell_type)[local][:, None]
+                points = Points(mesh, index, cells, reference, setting, on_boundary=True)
+                batches.append((index, cells, local, _values(condition, points)))
+    return batches
+
+
+def _blend(tables: dict[int, np.ndarray], points: Points) -> np.ndarray:
+    root = points.mesh.root
+    cells, reference = points.mesh.to_root(points.block, points.cells, points.reference)
+    hats = scalar_basis(root, "Lagrange", 1)
+    result = np.zeros(len(cells))
+    for block, table in tables.items():
+        rows = (cells >= root.offsets[block]) & (cells < root.offsets[block + 1])
+        if rows.any():
+            t = hats.tabulate(block, reference[rows, 0], 0)[0]
+            smooth = t**3 * (10 - 15 * t + 6 * t**2)
+            result[rows] = (smooth * table[cells[rows] - root.offsets[block]]).sum(axis=1)
+    return result

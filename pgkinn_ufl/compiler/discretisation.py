@@ -1,0 +1,209 @@
+"""A system on one partition, with one test space and one quadrature: its batched residual.
+
+The rows of a residual are the weak residuals of all dofs, then the state's mismatch at the tied
+nodes, then the integrals that fix whatever the operator leaves free.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgkinn_ufl.compiler.constraints import Constraints, Held
+from pgkinn_ufl.compiler.degree import quadrature_degree
+from pgkinn_ufl.compiler.jets import JetRows
+from pgkinn_ufl.compiler.kernel import field_jets
+from pgkinn_ufl.compiler.nodal import expand
+from pgkinn_ufl.compiler.points import Points, Setting, cell_points, facet_points
+from pgkinn_ufl.compiler.system import Integrand, Region, Slot, System
+from pgkinn_ufl.errors import FormError
+from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.mesh.topology import interior_facets
+from pgkinn_ufl.spaces.layout import DofLayout
+
+VALUE = JetRows()
+# From a region and the degree that its integrand needs, to the degree and scheme to use.
+RuleChoice = Callable[[Region, int], tuple[int, str | None]]
+
+
+def as_written(region: Region, needed: int) -> tuple[int, str | None]:
+    return (needed if region.degree is None else region.degree), region.scheme
+
+
+def region_points(
+    mesh: Mesh, region: Region, degree: int, scheme: str | None, setting: Setting
+) -> Iterator[Points]:
+    if region.kind == "ds":
+        return facet_points(mesh, mesh.select_facets(region.where), degree, scheme, setting)
+    cells = mesh.select_cells(region.where)
+    if region.kind == "dx":
+        return cell_points(mesh, cells, degree, scheme, setting)
+    sides = interior_facets(mesh)
+    inner = sides[np.isin(sides[:, :, 0], cells).all(axis=1)].reshape(-1, 2)
+    return facet_points(mesh, inner, degree, scheme, setting)
+
+
+@dataclass(frozen=True)
+class State:
+    """The states' jets in each batch, (jet rows, components, count), and their tied values."""
+
+    jets: Sequence[Tensor]
+    nodes: Tensor
+
+    def plus(self, other: "State", factor: float = 1.0) -> "State":
+        pairs = zip(self.jets, other.jets, strict=True)
+        jets = [torch.add(mine, theirs, alpha=factor) for mine, theirs in pairs]
+        return State(jets, self.nodes + factor * other.nodes)
+
+
+@dataclass(eq=False)
+class Batch:
+    integrand: Integrand
+    points: Points
+    dofs: list[Tensor]  # for each test component, (cells, functions)
+
+    def given(self, jets: Tensor) -> dict[Any, Tensor]:
+        return {symbol: jets[slot] for symbol, slot in self.integrand.state_slots.items()}
+
+
+class Discretisation:
+    """`layout` numbers the test functions, and `trial` the finite element states, if they differ."""
+
+    def __init__(
+        self,
+        system: System,
+        layout: DofLayout,
+        held: Sequence[Held],
+        setting: Setting,
+        rule: RuleChoice = as_written,
+        trial: DofLayout | None = None,
+    ) -> None:
+        self.system, self.layout, self.setting = system, layout, setting
+        self.trial = trial or layout
+        self.mesh = layout.bases[0].mesh
+        self.rows = system.rows
+        self.batches = [
+            Batch(integrand, points, self.cell_dofs(layout, points))
+            for integrand in system.integrands
+            for points in self._points(integrand, rule)
+        ]
+        # The first integrand always covers the mesh once, so its batches also serve for norms.
+        self.volume = [batch for batch in self.batches if batch.integrand is system.integrands[0]]
+        self.constraints = Constraints(layout, held, setting)
+        self.means: list[State] = []  # weights of the integrals that fix the free modes
+
+    def _points(self, integrand: Integrand, rule: RuleChoice) -> Iterator[Points]:
+        system, degrees = self.system, {}
+        for layout, fields, starts in (
+            (self.layout, system.tests, system.test_starts),
+            (self.trial, system.states, system.state_starts),
+        ):
+            for field, start in zip(fields, starts, strict=True):
+                bases = layout.bases[start : start + field.space.size]
+                degrees[field] = max(basis.polynomial_degree for basis in bases)
+        needed = quadrature_degree(system.graph, integrand.sums, self.mesh, degrees)
+        if integrand is system.integrands[0]:
+            needed = max(needed, 2 * max(degrees.values()))
+        degree, scheme = rule(integrand.region, needed)
+        return region_points(self.mesh, integrand.region, degree, scheme, self.setting)
+
+    def cell_dofs(self, layout: DofLayout, points: Points) -> list[Tensor]:
+        return [
+            self.setting.index(layout.cell_dofs(component, points.block, points.cells))
+            for component in range(len(layout.bases))
+        ]
+
+    @property
+    def size(self) -> int:
+        """The number of rows of a residual."""
+        return self.layout.size + len(self.constraints.tied) + len(self.means)
+
+    @cached_property
+    def num_tests(self) -> int:
+        """How many independent conditions there are on the state."""
+        return len(np.unique(self.layout.first_copy))
+
+    def forget(self) -> None:
+        """Drop what was cached, because a Constant or a known Function may have changed."""
+        readers = [points for _, _, points in self.constraints.readers]
+        for points in [batch.points for batch in self.batches] + readers:
+            points.values.clear()
+        self.constraints.values = self.constraints.evaluate()
+
+    def state_from(self, jets_at: Callable[[Points, JetRows], Tensor]) -> State:
+        nodes = self.setting.zeros(len(self.constraints.tied))
+        for component, positions, points in self.constraints.readers:
+            nodes[positions] = jets_at(points, VALUE)[0, component]
+        return State([jets_at(batch.points, self.rows) for batch in self.batches], nodes)
+
+    def zero_state(self) -> State:
+        zero = self.setting.zeros(1, 1, 1)
+        return self.state_from(lambda at, rows: zero.expand(len(rows), self.system.size, at.count))
+
+    def current_state(self) -> State:
+        """The jets of the state fields as they are now."""
+        return self.state_from(
+            lambda at, rows: torch.cat([field_jets(f, at, rows) for f in self.system.states], 1)
+        )
+
+    def nodal_state(self, dofs: Tensor) -> State:
+        """The jets of a finite element function."""
+        jets = [
+            torch.cat(
+                [
+                    expand(dofs[local][None], batch.points.table(basis, self.rows))
+                    for local, basis in zip(batch.dofs, self.layout.bases, strict=True)
+                ],
+                dim=1,
+            )
+            for batch in self.batches
+        ]
+        return State(jets, dofs[self.setting.index(self.constraints.tied)])
+
+    def residual(self, state: State) -> Tensor:
+        weak = self.setting.zeros(self.layout.size)
+        for batch, jets in zip(self.batches, state.jets, strict=True):
+            fluxes = batch.integrand.flux(batch.points, batch.given(jets))
+            self.scatter(weak, batch, zip(batch.integrand.tests, fluxes, strict=True))
+        return self.with_ties(weak, state, self.constraints.values)
+
+    def with_ties(self, weak: Tensor, state: State, values: Tensor | float = 0.0) -> Tensor:
+        means = [
+            sum((w * jets).sum() for w, jets in zip(mean.jets, state.jets, strict=True))
+            for mean in self.means
+        ]
+        return torch.cat([weak, state.nodes - values, weak.new_tensor(means)])
+
+    def scatter(self, weak: Tensor, batch: Batch, fluxes: Iterator[tuple[Slot, Tensor]]) -> None:
+        """Add the integrals of fluxes times the test functions' jets."""
+        points = batch.points
+        dense: dict[int, Tensor] = {}
+        for (row, component), flux in fluxes:
+            if component not in dense:
+                dense[component] = self.setting.zeros(len(self.rows), points.count)
+            dense[component][row] += flux
+        for component, rows in dense.items():
+            weighted = rows.unflatten(1, points.shape).transpose(0, 1) * points.weights[:, None]
+            table = points.table(self.layout.bases[component], self.rows)
+            local = torch.bmm(table.flatten(2), weighted.flatten(1)[:, :, None])
+            weak.index_add_(0, batch.dofs[component].flatten(), local.flatten())
+
+    def refuse_non_finite_coefficients(self, state: State) -> None:
+        """Raise if a flux is not finite because of something other than the state."""
+        for batch, jets in zip(self.batches, state.jets, strict=True):
+            kernel, points = batch.integrand.flux, batch.points
+            broken = ~kernel.stacked(points, batch.given(jets)).isfinite().all(dim=0)
+            for coefficient in kernel.coefficients(points):
+                if (both := broken & ~coefficient.isfinite()).any():
+                    index = int(torch.nonzero(both)[0])
+                    cell = self.mesh.root_cells[points.global_cells[index // points.shape[1]]]
+                    place = ", ".join(f"{x:.6g}" for x in points.x[:, index].tolist())
+                    raise FormError(
+                        f"A coefficient of the form is not finite at x = ({place}), in cell "
+                        f"{cell}. Check it for a division by zero, or a root or logarithm of a "
+                        "negative number."
+                    )

@@ -1,0 +1,59 @@
+"""The values of a finite element function at points of any mesh."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgkinn_ufl.compiler.jets import JetRows
+from pgkinn_ufl.compiler.points import Points, scattered_points
+from pgkinn_ufl.spaces.field import NodalTerm
+
+
+def nodal_jets(term: NodalTerm, points: Points, rows: JetRows) -> Tensor:
+    """(jet rows, components, count)"""
+    if points.setting.differentiable and points.x.requires_grad and rows.order < 2:
+        return _first_order_in_x(term, points, rows)
+    return _jets(term, points, rows)
+
+
+def _jets(term: NodalTerm, points: Points, rows: JetRows) -> Tensor:
+    mesh = term.basis.mesh
+    if mesh is points.mesh:
+        return _on_own_mesh(term, points, rows)
+    if mesh is points.mesh.root:
+        cells, reference = points.mesh.to_root(points.block, points.cells, points.reference)
+        cells, reference = np.repeat(cells, points.shape[1]), reference.reshape(points.count, -1)
+    else:
+        cells, reference = mesh.locate(points.x.numpy(force=True).T)
+    jets = points.setting.zeros(len(rows), len(term.components), points.count)
+    for chunk, located in scattered_points(mesh, cells, reference, points.setting):
+        jets[:, :, points.setting.index(chunk)] = _on_own_mesh(term, located, rows)
+    return jets
+
+
+def _on_own_mesh(term: NodalTerm, points: Points, rows: JetRows) -> Tensor:
+    dofs = points.setting.index(term.numbering.cell_dofs[points.block][points.cells])
+    return expand(term.values.to(dofs.device)[:, dofs], points.table(term.basis, rows))
+
+
+def expand(coefficients: Tensor, table: Tensor) -> Tensor:
+    """(components, cells, functions) with a basis table -> (jet rows, components, count)"""
+    jets = torch.bmm(coefficients.transpose(0, 1), table.flatten(2))
+    return jets.unflatten(2, table.shape[2:]).permute(2, 1, 0, 3).flatten(2)
+
+
+def _first_order_in_x(term: NodalTerm, points: Points, rows: JetRows) -> Tensor:
+    """Jets whose slope autograd can see, although the tables came from numpy."""
+    axes = range(points.mesh.dim)
+    spatial = [row for row in rows if all(isinstance(axis, int) for axis in row)]
+    raised = {(row, axis): tuple(sorted((*row, axis))) for row in spatial for axis in axes}
+    more = JetRows.covering([*rows, *raised.values()], len(axes))
+    table = _jets(term, points, more)
+    shift = points.x - points.x.detach()
+    return torch.stack(
+        [
+            table[more.row(row)]
+            + sum(table[more.row(raised[row, i])] * shift[i] for i in axes if row in spatial)
+            for row in rows
+        ]
+    )

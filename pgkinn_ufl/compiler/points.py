@@ -1,0 +1,201 @@
+"""Batches of points in cells of one type: where expressions are evaluated."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import basix
+import numpy as np
+import torch
+
+from pgkinn_ufl.compiler.jets import JetRows
+from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.spaces.basis import ScalarBasis
+from pgkinn_ufl.spaces.quadrature import cell_rule, facet_rule
+
+BATCH_POINTS = 4096  # large enough to hide Python's overhead, small enough for the cache
+_CACHED_POINTS = 400_000
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What all the points of one computation share."""
+
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    parameters: Mapping[Any, Any] = field(default_factory=dict)  # value by ParameterSymbol
+    differentiable: bool = False  # whether autograd must be able to follow the evaluation
+
+    def tensor(self, values: Any) -> torch.Tensor:
+        if isinstance(values, np.ndarray):
+            values = np.require(values, requirements="CW")
+        return torch.as_tensor(values, dtype=torch.float64, device=self.device)
+
+    def index(self, values: np.ndarray) -> torch.Tensor:
+        return torch.as_tensor(np.require(values, np.int64, "CW"), device=self.device)
+
+    def zeros(self, *shape: int) -> torch.Tensor:
+        return torch.zeros(shape, dtype=torch.float64, device=self.device)
+
+
+@dataclass(eq=False)
+class Points:
+    """The same number of points in each of some cells. Values at them are flat, cell by cell."""
+
+    mesh: Mesh
+    block: int
+    cells: np.ndarray  # numbered within the block
+    reference: np.ndarray  # (q, dim) for all cells, or (cells, q, dim)
+    setting: Setting
+    rule: np.ndarray | None = None  # (q,) reference weights
+    reference_normal: np.ndarray | None = None
+    on_boundary: bool = False  # of their cells, where a value means the limit from inside
+    given: torch.Tensor | None = None  # (dim, count) coordinates, to be used to the last bit
+    keep: bool = True  # whether there is room to cache tables
+
+    def __post_init__(self) -> None:
+        self.shape = (len(self.cells), self.reference.shape[-2])
+        self.count = self.shape[0] * self.shape[1]
+        self.values: dict[Any, Any] = {}  # cached results that hold until a coefficient changes
+        self._tables: dict[tuple[ScalarBasis, JetRows], torch.Tensor] = {}
+
+    @property
+    def global_cells(self) -> np.ndarray:
+        return self.cells + self.mesh.offsets[self.block]
+
+    @cached_property
+    def _geometry(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.mesh.geometry(self.block, self.cells, self.reference)
+
+    @cached_property
+    def _inverse(self) -> torch.Tensor:
+        """(cells, q, reference axis, physical axis)"""
+        return torch.linalg.inv(self.setting.tensor(self._geometry[1]))
+
+    @cached_property
+    def x(self) -> torch.Tensor:
+        """(dim, count)"""
+        if self.given is not None:
+            return self.given
+        return self.setting.tensor(self._geometry[0].reshape(self.count, -1).T)
+
+    @cached_property
+    def _conormal(self) -> torch.Tensor:
+        return self.setting.tensor(self.reference_normal) @ self._inverse  # (cells, q, dim)
+
+    @cached_property
+    def normal(self) -> torch.Tensor:
+        """(dim, count)"""
+        unit = self._conormal / self._conormal.norm(dim=-1, keepdim=True)
+        return unit.reshape(self.count, -1).T.contiguous()
+
+    @cached_property
+    def weights(self) -> torch.Tensor:
+        """(cells, q)"""
+        volume = torch.linalg.det(self.setting.tensor(self._geometry[1])).abs()
+        if self.reference_normal is not None:
+            volume = volume * self._conormal.norm(dim=-1)
+        return volume * self.setting.tensor(self.rule)
+
+    def table(self, basis: ScalarBasis, rows: JetRows) -> torch.Tensor:
+        """The jets of a cell's basis functions: (cells, functions, jet rows, q)."""
+        table = self._tables.get((basis, rows))
+        if table is None:
+            table = self._tabulate(basis, rows)
+            if self.keep:
+                self._tables[basis, rows] = table
+        return table
+
+    def _tabulate(self, basis: ScalarBasis, rows: JetRows) -> torch.Tensor:
+        dim = self.mesh.dim
+        raw = self.setting.tensor(basis.tabulate(self.block, self.reference, rows.order))
+        raw = (raw if self.reference.ndim == 3 else raw[:, None]).transpose(-1, -2).contiguous()
+        table = self.setting.zeros(self.shape[0], raw.shape[-2], len(rows), self.shape[1])
+        table[:, :, 0] = raw[0]
+        if rows.order == 0:
+            return table
+        inverse = self._inverse.permute(2, 3, 0, 1).contiguous()[:, :, :, None]
+        for i, a in np.ndindex(dim, dim):
+            table[:, :, 1 + i].addcmul_(inverse[a, i], raw[1 + a])
+        pairs = [(k, pair) for k, pair in enumerate(rows) if len(pair) == 2 and is_spatial(pair)]
+        if pairs:
+            curvature = self.mesh.geometry_hessian(self.block, self.cells, self.reference)
+            bend = self.setting.tensor(curvature).permute(3, 4, 2, 0, 1)[..., None, :]
+            for a, b in np.ndindex(dim, dim):
+                orders = np.bincount([a, b], minlength=dim).tolist()
+                second = raw[basix.index(*orders)] - sum(
+                    bend[a, b, m] * table[:, :, 1 + m] for m in range(dim)
+                )
+                for k, (i, j) in pairs:
+                    table[:, :, k].addcmul_(inverse[a, i] * inverse[b, j], second)
+        return table
+
+    @cached_property
+    def inward(self) -> tuple["Points", "Points"]:
+        """The points moved one and two tiny steps toward the centres of their cells."""
+        cell_type = basix.CellType[self.mesh.blocks[self.block].cell_type]
+        centre = basix.geometry(cell_type).mean(axis=0)
+        rounding = 1e3 * np.finfo(float).eps * np.abs(self.mesh.bounding_box).max()
+        size = self.mesh.cell_diameters[self.global_cells]
+        step = np.clip(rounding / size, 1e-8, 1e-2)[:, None, None] * (centre - self.reference)
+        near, far = (
+            replace(self, reference=self.reference + n * step, on_boundary=False, given=None)
+            for n in (1, 2)
+        )
+        return near, far
+
+
+def is_spatial(derivatives: tuple[Any, ...]) -> bool:
+    return all(isinstance(axis, int) for axis in derivatives)
+
+
+def _by_block(mesh: Mesh, cells: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    blocks = np.searchsorted(mesh.offsets, cells, side="right") - 1
+    for block in range(len(mesh.blocks)):
+        if len(rows := np.flatnonzero(blocks == block)):
+            yield block, rows
+
+
+def _chunks(rows: np.ndarray, points_each: int, limit: int = BATCH_POINTS) -> list[np.ndarray]:
+    return np.array_split(rows, min(len(rows), -(-len(rows) * points_each // limit)))
+
+
+def cell_points(
+    mesh: Mesh, cells: np.ndarray, degree: int, scheme: str | None, setting: Setting
+) -> Iterator[Points]:
+    """Quadrature points of cells, which are given by their global numbers."""
+    for block, rows in _by_block(mesh, cells):
+        reference, rule = cell_rule(mesh.blocks[block].cell_type, degree, scheme)
+        keep = len(cells) * len(rule) <= _CACHED_POINTS
+        for chunk in _chunks(cells[rows] - mesh.offsets[block], len(rule)):
+            closed = scheme in ("trapezoidal", "simpson")
+            yield Points(mesh, block, chunk, reference, setting, rule, None, closed, keep=keep)
+
+
+def facet_points(
+    mesh: Mesh, facets: np.ndarray, degree: int, scheme: str | None, setting: Setting
+) -> Iterator[Points]:
+    """Quadrature points of facets, which are rows [global cell, local facet]."""
+    for block, rows in _by_block(mesh, facets[:, 0]):
+        for local in np.unique(facets[rows, 1]).tolist():
+            reference, rule, normal = facet_rule(
+                mesh.blocks[block].cell_type, local, degree, scheme
+            )
+            cells = facets[rows[facets[rows, 1] == local], 0] - mesh.offsets[block]
+            for chunk in _chunks(cells, len(rule)):
+                yield Points(mesh, block, chunk, reference, setting, rule, normal, True)
+
+
+def scattered_points(
+    mesh: Mesh,
+    cells: np.ndarray,
+    reference: np.ndarray,
+    setting: Setting,
+    on_boundary: bool = False,
+) -> Iterator[tuple[np.ndarray, Points]]:
+    """Single points with their global cells; each batch comes with the rows that it holds."""
+    for block, rows in _by_block(mesh, cells):
+        for chunk in _chunks(rows, 1, 4 * BATCH_POINTS):
+            local = cells[chunk] - mesh.offsets[block]
+            where = reference[chunk][:, None]
+            yield chunk, Points(mesh, block, local, where, setting, on_boundary=on_boundary)

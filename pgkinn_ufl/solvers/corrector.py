@@ -1,0 +1,184 @@
+"""From a residual to the finite element function that causes it: the error's projection.
+
+The norm of that function is the dual norm of the residual for the optimal test norm. It has the
+units of the solution whatever the operator is, and Dirichlet mismatches enter it as the boundary
+values of the error, so nothing needs a weight.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from pgkinn_ufl.compiler.discretisation import Discretisation, State
+from pgkinn_ufl.compiler.points import Setting
+from pgkinn_ufl.errors import SolveError
+from pgkinn_ufl.solvers.dissection import Dissection
+from pgkinn_ufl.solvers.free_modes import free_modes
+from pgkinn_ufl.solvers.frontal import factorize
+from pgkinn_ufl.solvers.memory import require_memory
+
+
+class SparseMap:
+    """A scipy matrix that multiplies torch tensors."""
+
+    def __init__(self, matrix: scipy.sparse.sparray, setting: Setting) -> None:
+        entries = scipy.sparse.coo_array(matrix)
+        self._rows, self._columns = setting.index(entries.row), setting.index(entries.col)
+        self._values = setting.tensor(entries.data)[:, None]
+
+    def add_to(self, out: Tensor, x: Tensor, transpose: bool = False, sign: int = 1) -> Tensor:
+        rows, columns = (self._columns, self._rows) if transpose else (self._rows, self._columns)
+        step = max(1, (1 << 19) // x.shape[1])
+        for start in range(0, len(rows), step):
+            chunk = slice(start, start + step)
+            out.index_add_(0, rows[chunk], x[columns[chunk]] * self._values[chunk], alpha=sign)
+        return out
+
+
+class Corrector:
+    """The inverse of a matrix under a discretisation's conditions.
+
+    It also sets the discretisation's `means`: one for each mode that the matrix leaves free.
+    """
+
+    def __init__(self, grid: Discretisation, matrix: scipy.sparse.csr_array) -> None:
+        self.grid, setting = grid, grid.setting
+        layout, constraints = grid.layout, grid.constraints
+        self.modes = free_modes(grid, matrix)
+        first = layout.first_copy
+        own = (first == np.arange(layout.size)) & ~constraints.fixed
+        pins = _pins(self.modes.dofs, own)
+        own[pins] = False
+        members = np.flatnonzero(own[first])
+        numbers = (np.cumsum(own) - 1)[first[members]]
+        spread = _incidence(members, numbers, (layout.size, int(own.sum())))
+        lift = _lift(constraints.tied, constraints.partner, layout.size)
+        gathered = scipy.sparse.csr_array(spread.T @ matrix)
+        reduced = scipy.sparse.csr_array(gathered @ spread)
+        dissection = Dissection(reduced, layout.coordinates[own])
+        require_memory(dissection.bytes, f"Factorising {reduced.shape[0]:,} test functions")
+        self._factor = factorize(reduced, dissection, setting.device)
+        self._own = setting.index(np.flatnonzero(own))
+        copies = members[~own[members]]
+        self._copies = setting.index(copies), setting.index(numbers[~own[members]])
+        self._lift = SparseMap(lift, setting)
+        self._coupling = SparseMap(gathered @ lift, setting)
+        self.means: list[State] = []
+        grid.means = self.means
+        if len(pins):
+            self._prepare_modes(matrix, pins)
+
+    def _prepare_modes(self, matrix: scipy.sparse.csr_array, pins: np.ndarray) -> None:
+        grid, tensor = self.grid, self.grid.setting.tensor
+        units = (grid.layout.first_copy[:, None] == pins).astype(float)
+        right, left = (
+            tensor(units) - self._spread(self._factor.solve(self._gather(tensor(a @ units)), flag))
+            for a, flag in ((matrix, False), (matrix.T, True))
+        )
+        masses = []
+        for mode in tensor(self.modes.dofs).T:
+            state = grid.nodal_state(mode)
+            weights = [torch.zeros_like(jets) for jets in state.jets]
+            masses.append(torch.zeros_like(mode))
+            for batch, jets, weight in zip(grid.volume, state.jets, weights, strict=False):
+                weight[0] = jets[0] * batch.points.weights.flatten()
+                grid.scatter(masses[-1], batch, (((0, c), v) for c, v in enumerate(jets[0])))
+            self.means.append(State(weights, 0 * state.nodes))
+        self._mass = torch.stack(masses, dim=1)
+        self._left, self._matrix = left, matrix
+        self._right = right @ torch.linalg.inv(self._mass.T @ right)
+        self._balance = self._gather(self._mass @ torch.linalg.inv(left.T @ self._mass))
+        lifted = self.grid.setting.zeros(len(grid.constraints.tied), len(pins))
+        image = tensor(matrix.T @ left.numpy(force=True))
+        self._left_lifted = self._lift.add_to(lifted, image, transpose=True)
+
+    def _gather(self, rows: Tensor) -> Tensor:
+        copies, numbers = self._copies
+        return rows[self._own].index_add_(0, numbers, rows[copies])
+
+    def _spread(self, free: Tensor, out: Tensor | None = None) -> Tensor:
+        out = free.new_zeros(self.grid.layout.size, free.shape[1]) if out is None else out.zero_()
+        copies, numbers = self._copies
+        out[copies] = free[numbers]
+        return out.index_copy_(0, self._own, free)
+
+    def _split(self, rows: Tensor) -> list[Tensor]:
+        sizes = [self.grid.layout.size, len(self.grid.constraints.tied), len(self.modes.parts)]
+        return list(rows.split(sizes))
+
+    def __call__(self, rows: Tensor, overwrite: bool = False) -> Tensor:
+        """(rows,) or (rows, k) -> the dofs of the error."""
+        weak, nodes, means = self._split(rows.view(len(rows), -1))
+        load = self._coupling.add_to(self._gather(weak), nodes, sign=-1)
+        if len(means):
+            load.addmm_(self._balance, self._left.T @ weak - self._left_lifted.T @ nodes, alpha=-1)
+        solved = self._factor.solve(load, overwrite=True)
+        error = self._lift.add_to(self._spread(solved, weak if overwrite else None), nodes)
+        if len(means):
+            error.addmm_(self._right, means - self._mass.T @ error)
+        return error.view(-1, *rows.shape[1:])
+
+    def transpose(self, dofs: Tensor) -> Tensor:
+        dofs = dofs[:, None]
+        result = dofs.new_zeros(self.grid.layout.size + len(self.grid.constraints.tied), 1)
+        result = torch.cat([result, dofs.new_zeros(len(self.modes.parts), 1)])
+        weak, nodes, means = self._split(result)
+        if len(means):
+            means.copy_(self._right.T @ dofs)
+            dofs = dofs - self._mass @ means
+        load = self._factor.solve(self._gather(dofs), transpose=True)
+        self._spread(load, weak)
+        self._lift.add_to(nodes, dofs, transpose=True)
+        self._coupling.add_to(nodes, load, transpose=True, sign=-1)
+        if len(means):
+            weak -= self._left @ (self._balance.T @ load)
+            nodes += self._left_lifted @ (self._balance.T @ load)
+        return result[:, 0]
+
+    def imbalance(self, rows: Tensor) -> float:
+        """The share of a load that no solution can balance, because it acts on a free mode."""
+        if not self.modes.parts:
+            return 0.0
+        weak, nodes, _ = self._split(rows[:, None])
+        lifted = self._lift.add_to(torch.zeros_like(weak), nodes).numpy(force=True)
+        load = weak - self.grid.setting.tensor(self._matrix @ lifted)
+        modes = self.grid.setting.tensor(self.modes.dofs)
+        gross = (self._left.abs().T @ (weak.abs() + (load - weak).abs())).max()
+        # A mode is carried by its own part's rows; the others hold rounding only.
+        floor = 1e-9 * float(load.abs().max() * modes.abs().max())
+        return float((self._left.T @ load).abs().max() / (gross + floor + 1e-300))
+
+    def refuse_unbalanced(self, rows: Tensor) -> float:
+        """Beyond what quadrature, straight edges or a smoothed jump explain, raise."""
+        share = self.imbalance(rows)
+        if share > (5e-2 if self.grid.constraints.smoothed_jumps else 2e-3):
+            raise SolveError(
+                "The problem has no solution: the operator and the conditions leave a constant "
+                f"or a rigid motion free, and {share:.1%} of the load acts on it. Balance the "
+                "sources with the boundary fluxes (forces and moments in elasticity, inflow and "
+                "outflow in a flow), or add a Dirichlet condition."
+            )
+        return share
+
+
+def _pins(modes: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """As many dofs as modes, which no combination of the modes leaves all at rest."""
+    if not modes.shape[1]:
+        return np.empty(0, dtype=np.int64)
+    order = scipy.linalg.qr((modes * allowed[:, None]).T, mode="r", pivoting=True)[1]
+    return order[: modes.shape[1]]
+
+
+def _incidence(
+    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape)
+
+
+def _lift(tied: np.ndarray, partner: np.ndarray, size: int) -> scipy.sparse.csr_array:
+    """From the values at the tied nodes to the error there: a mismatch, or a jump."""
+    shape, paired = (size, len(tied)), partner >= 0
+    others = _incidence(tied[paired], np.searchsorted(tied, partner[paired]), shape)
+    return scipy.sparse.csr_array(_incidence(tied, np.arange(len(tied)), shape) - others)

@@ -1,0 +1,87 @@
+"""The same equations solved by finite elements."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from pgkinn_ufl.compiler.constraints import Held
+from pgkinn_ufl.compiler.discretisation import as_written
+from pgkinn_ufl.compiler.jets import JetRows
+from pgkinn_ufl.compiler.kernel import field_jets
+from pgkinn_ufl.compiler.points import Setting, scattered_points
+from pgkinn_ufl.compiler.system import System
+from pgkinn_ufl.mesh.refine import refine
+from pgkinn_ufl.solvers.forward import summarise
+from pgkinn_ufl.solvers.level import Assessment, Level, network_rule
+from pgkinn_ufl.solvers.monitor import Monitor
+from pgkinn_ufl.solvers.partition import Partition
+from pgkinn_ufl.solvers.report import Report
+from pgkinn_ufl.spaces.elements import PolynomialElement
+from pgkinn_ufl.spaces.field import NodalTerm
+from pgkinn_ufl.spaces.layout import DofLayout
+
+_TOLERANCE = 1e-12
+
+
+def solve_by_elements(
+    system: System, held: Sequence[Held], setting: Setting, partition: Partition
+) -> tuple[list[list[NodalTerm]], Assessment]:
+    """Each state's terms. Newton's method starts from the states as they are, and leaves them."""
+    level = Level(system, held, setting, partition, as_written)
+    first = setting.zeros(level.grid.layout.size)
+    if not system.linear:
+        first = _interpolated(system, level.grid.layout, setting)
+    assessment = level.assess(_TOLERANCE, start=level.grid.nodal_state(first))
+    assessment.solution.error = assessment.solution.error - first
+    return assessment.corrections(), assessment
+
+
+class ElementSolver:
+    """Equations for states that are finite element functions, with an estimate of the error."""
+
+    def __init__(self, system: System, held: Sequence[Held], setting: Setting) -> None:
+        self.system, self.held, self.setting = system, held, setting
+
+    def solve(self, monitor: Monitor) -> Report:
+        system, partition = self.system, element_partition(self.system)
+        solved, assessment = solve_by_elements(system, self.held, self.setting, partition)
+        for state, terms in zip(system.states, solved, strict=True):
+            state.terms = list(terms)
+        richer = partition.richer(system)
+        level = Level(system, self.held, self.setting, richer, network_rule(richer))
+        estimate = level.assess(min(0.02 * monitor.options.tol, 1e-3))
+        reason = "finite elements do not adapt; refine the mesh or raise the degree"
+        report = summarise(estimate, reason, monitor, assessment.level.grid.layout.size)
+        report.iterations = assessment.solution.iterations
+        return report
+
+
+def element_partition(system: System, degree: int | None = None, levels: int = 0) -> Partition:
+    """The states' own Lagrange elements where they have them, and otherwise the test space's."""
+    partition = Partition.as_written(system)
+    own = [element for state in system.states for element, _ in state.space.parts]
+    elements = tuple(
+        mine if isinstance(mine, PolynomialElement) else tested
+        for mine, tested in zip(own, partition.elements, strict=True)
+    )
+    mesh = partition.mesh
+    for _ in range(levels):
+        mesh = refine(mesh)
+    partition = replace(partition, mesh=mesh, elements=elements)
+    if degree is None and any(element.family == "HatBubble" for element in elements):
+        degree = partition.degree
+    return partition if degree is None else partition.of_degree(degree, system)
+
+
+def _interpolated(system: System, layout: DofLayout, setting: Setting) -> torch.Tensor:
+    dofs = setting.zeros(layout.size)
+    for state, start in zip(system.states, system.state_starts, strict=True):
+        for component in range(state.space.size):
+            numbering = layout.numberings[start + component]
+            values = dofs[layout.span(start + component)]
+            for rows, points in scattered_points(
+                numbering.basis.mesh, *numbering.owners(), setting, True
+            ):
+                values[setting.index(rows)] = field_jets(state, points, JetRows())[0, component]
+    return dofs * setting.tensor(layout.nodal.astype(float))

@@ -1,0 +1,123 @@
+"""Setting a field to given values: nodal interpolation, or a least-squares fit of a network."""
+
+from collections.abc import Callable, Sequence
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from pgkinn_ufl.compiler.discretisation import VALUE
+from pgkinn_ufl.compiler.kernel import prepared
+from pgkinn_ufl.compiler.points import Points, Setting, cell_points, scattered_points
+from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.mesh.refine import refine
+from pgkinn_ufl.networks.nonlinear import NonlinearNetwork
+from pgkinn_ufl.solvers.architecture import is_open
+from pgkinn_ufl.solvers.gauss_newton import DENSE_PARAMETERS, Damping, levenberg_marquardt
+from pgkinn_ufl.solvers.growth import Offer
+from pgkinn_ufl.solvers.linear_fit import linear_step
+from pgkinn_ufl.spaces.field import NetworkTerm, NodalTerm
+
+Target = Callable[[Points], Tensor]  # (components, count)
+_PRECISION = 1e-9
+_MOST_PARAMETERS = 1500
+_MOST_STEPS = 150
+_POINTS_PER_PARAMETER = 6
+
+
+class Fit:
+    """The L2 distance of a network from values at points, relative to their size."""
+
+    def __init__(self, term: NetworkTerm, batches: Sequence[Points], target: Target) -> None:
+        self.term, self.batches = term, batches
+        self.values = torch.cat([target(points) for points in batches], dim=1)
+        self._counts = [points.count for points in batches]
+        weights = torch.cat([points.weights.flatten() for points in batches])
+        self._roots = (weights / (float((self.values.square() @ weights).sum()) or 1.0)).sqrt()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.numel(), self.term.network.num_parameters
+
+    def get_vector(self) -> Tensor:
+        return self.term.network.get_vector()
+
+    def set_vector(self, vector: Tensor) -> None:
+        self.term.network.set_vector(vector)
+
+    def _rows(self, jets: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+        tables = (prepared(self.term, points, VALUE) for points in self.batches)
+        return torch.cat([jets(table, *arguments)[0] for table in tables], dim=1)
+
+    def residual(self) -> Tensor:
+        return ((self._rows(self.term.network.jets) - self.values) * self._roots).T.flatten()
+
+    def jvp(self, direction: Tensor) -> Tensor:
+        return (self._rows(self.term.network.jvp, direction) * self._roots).T.flatten()
+
+    def vjp(self, rows: Tensor) -> Tensor:
+        weights = (rows.view(-1, len(self.values)).T * self._roots).split(self._counts, dim=1)
+        gradients = [
+            self.term.network.vjp(prepared(self.term, points, VALUE), weight[None].contiguous())
+            for points, weight in zip(self.batches, weights, strict=True)
+        ]
+        return torch.stack(gradients).sum(0)
+
+    def jacobian(self) -> Tensor:
+        unit = torch.eye(len(self.values)).to(self.values)[None, :, None, :, None]
+        blocks = [
+            self.term.network.pullback(
+                prepared(self.term, points, VALUE), unit * roots.view(-1, 1, 1, 1, 1)
+            )
+            for points, roots in zip(self.batches, self._roots.split(self._counts), strict=True)
+        ]
+        return torch.cat(blocks).flatten(0, 1)
+
+    def sketch(self) -> None:
+        return None
+
+
+def interpolate_nodes(term: NodalTerm, target: Target, setting: Setting) -> None:
+    """Bubbles have no nodes, and stay at zero."""
+    values = torch.zeros_like(term.values)
+    nodes = scattered_points(term.basis.mesh, *term.numbering.owners(), setting, True)
+    for rows, points in nodes:
+        values[:, rows] = target(points).cpu()
+    term.values = values * torch.as_tensor(term.basis.nodal[term.numbering.conforming])
+
+
+def fit_network(term: NetworkTerm, mesh: Mesh, target: Target, setting: Setting) -> float:
+    """Returns the relative L2 distance that remains. An open network grows as far as it pays."""
+    fit = Fit(term, _quadrature(mesh, term.network.num_parameters, setting), target)
+    network, term.blank = term.network, None
+    if isinstance(network, NonlinearNetwork):
+        network.zero_output()
+        network.output_shift.copy_(fit.values.mean(1))
+        spread = float(fit.values.std(1).max())
+        constant = spread <= 1e-14 * float(fit.values.abs().max())
+        network.output_scale.fill_(float(fit.values.abs().max()) or 1.0 if constant else spread)
+    if not (network.linear and network.num_parameters <= DENSE_PARAMETERS):
+        if float(fit.residual().norm()) > _PRECISION:
+            for loss in islice(levenberg_marquardt(fit, Damping()), _MOST_STEPS):
+                if loss <= _PRECISION:
+                    break
+        return float(fit.residual().norm())
+    fit.set_vector(0 * fit.get_vector())
+    linear_step(fit)
+    while (distance := float(fit.residual().norm())) > _PRECISION and is_open(term.element):
+        offer = Offer(term, [], 0.4)
+        if offer.size > _MOST_PARAMETERS:
+            break
+        fit = Fit(term, _quadrature(mesh, offer.size, setting), target)
+        offer.settle(linear_step(fit, offer.install(0), _PRECISION / 2))
+    return distance
+
+
+def _quadrature(mesh: Mesh, parameters: int, setting: Setting) -> list[Points]:
+    """Enough points for the parameters, and few more than the cells ask for."""
+    while True:
+        for degree in (2, 4, 8):
+            batches = list(cell_points(mesh, mesh.select_cells(None), degree, None, setting))
+            if sum(points.count for points in batches) >= _POINTS_PER_PARAMETER * parameters + 500:
+                return batches
+        mesh = refine(mesh)

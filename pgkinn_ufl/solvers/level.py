@@ -1,0 +1,163 @@
+"""One discretisation, and the error of the states as it sees it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from torch import Tensor
+
+from pgkinn_ufl.compiler.constraints import Held
+from pgkinn_ufl.compiler.discretisation import Discretisation, RuleChoice, State
+from pgkinn_ufl.compiler.points import Setting
+from pgkinn_ufl.compiler.system import Region, System
+from pgkinn_ufl.solvers.frontal import SingularMatrix
+from pgkinn_ufl.solvers.memory import require_memory
+from pgkinn_ufl.solvers.newton import (
+    Linearisation,
+    Newton,
+    NoConvergence,
+    Solution,
+    linear_solution,
+)
+from pgkinn_ufl.solvers.norm import Norm
+from pgkinn_ufl.solvers.partition import Partition
+from pgkinn_ufl.spaces.field import NodalTerm
+
+
+def network_rule(partition: Partition, honour: bool = False, margin: int = 0) -> RuleChoice:
+    """A network is no polynomial, so its rule goes beyond the test space's own needs.
+
+    With `honour`, a degree or scheme in the form is used as it is; otherwise only as a minimum.
+    """
+    least = 2 * partition.degree + 2
+
+    def choose(region: Region, needed: int) -> tuple[int, str | None]:
+        degree = int(np.clip(needed, least, least + 2 * (partition.mesh.dim < 3)))
+        degree += 4 * (region.kind != "dx")
+        if honour:
+            return (degree if region.degree is None else region.degree), region.scheme
+        return max(degree, 0 if region.degree is None else region.degree + margin), None
+
+    return choose
+
+
+@dataclass
+class Assessment:
+    """The states' error, projected on a level's test space."""
+
+    level: "Level"
+    solution: Solution
+    sizes: Tensor
+    indicators: np.ndarray  # each cell's share of the square
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(self.indicators.sum()))
+
+    def corrections(self) -> list[list[NodalTerm]]:
+        """For each state, the finite element function that removes the error."""
+        grid = self.level.grid
+        system, layout = grid.system, grid.layout
+        terms = []
+        for test, start in zip(system.tests, system.test_starts, strict=True):
+            terms.append([])
+            for _, part in test.space.parts:
+                span = slice(
+                    layout.span(start + part.start).start, layout.span(start + part[-1]).stop
+                )
+                values = -self.solution.error[span].view(len(part), -1).cpu()
+                terms[-1].append(NodalTerm(part, layout.numberings[start + part.start], values))
+        return terms
+
+
+class Level:
+    def __init__(
+        self,
+        system: System,
+        held: Sequence[Held],
+        setting: Setting,
+        partition: Partition,
+        rule: RuleChoice,
+        regions: np.ndarray | None = None,
+    ) -> None:
+        self.partition = partition
+        _require_room(partition)
+        self.grid = Discretisation(system, partition.layout(regions), held, setting, rule)
+        self.norm = Norm(self.grid)
+        self.imbalance = 0.0
+
+    @cached_property
+    def _exact_linearisation(self) -> Linearisation:
+        zero = self.grid.zero_state()
+        if not self.grid.residual(zero).isfinite().all():
+            self.grid.refuse_non_finite_coefficients(zero)
+        linearisation = Linearisation(self.grid, zero)
+        self.imbalance = linearisation.corrector.refuse_unbalanced(linearisation.residual(zero))
+        return linearisation
+
+    def forget(self) -> None:
+        """A Constant or a known Function may have changed."""
+        self.grid.forget()
+        self.__dict__.pop("_exact_linearisation", None)
+
+    def assess(
+        self,
+        tolerance: float,
+        guess: Callable[[Discretisation], State] | None = None,
+        check: Callable[[], None] = lambda: None,
+        start: State | None = None,
+    ) -> Assessment:
+        """Solve the error equation. If Newton's method fails from the states as they are, step
+        the load from `guess`, which by default is the same."""
+        grid = self.grid
+        start = grid.current_state() if start is None else start
+        if grid.system.linear:
+            solution = linear_solution(grid, self._exact_linearisation, start)
+        else:
+            newton = Newton(self.norm, tolerance, check)
+            try:
+                solution = newton.solve(start, step_load=guess is None)
+            except (NoConvergence, SingularMatrix):
+                if guess is None:
+                    grid.refuse_non_finite_coefficients(start)
+                    raise
+                solution = linear_solution(grid, newton.solve(guess(grid)).linearisation, start)
+            if grid.means:
+                rows = solution.linearisation.residual(grid.zero_state())
+                self.imbalance = solution.linearisation.corrector.refuse_unbalanced(rows)
+        return self._measured(solution)
+
+    def reassess(self, earlier: Assessment) -> Assessment:
+        """The error now, to first order about the solution found earlier."""
+        linearisation = earlier.solution.linearisation
+        return self._measured(linear_solution(self.grid, linearisation, self.grid.current_state()))
+
+    def _measured(self, solution: Solution) -> Assessment:
+        sizes = self.norm.sizes(solution.state, solution.linearisation.tangent)
+        indicators = self.norm.indicators(self.grid.nodal_state(solution.error), sizes)
+        return Assessment(self, solution, sizes, indicators.numpy(force=True))
+
+    def notes(self) -> list[str]:
+        notes = []
+        if self.grid.means:
+            notes.append(
+                "the equations leave a constant or a rigid motion free; this is the solution "
+                "with zero mean"
+            )
+        if self.imbalance > 1e-6:
+            notes.append(f"{self.imbalance:.1e} of the load was unbalanced, and was removed evenly")
+        if self.grid.constraints.smoothed_jumps:
+            notes.append(
+                "Dirichlet values conflict where they meet; the later holds there, and the "
+                "other passes into it over one facet"
+            )
+        return notes
+
+
+def _require_room(partition: Partition) -> None:
+    """From the matrix's entries alone, which is known before anything is numbered."""
+    components = sum(element.size for element in partition.elements)
+    tests = partition.tests_per_component * components
+    neighbours = components * (partition.degree + 2) ** partition.mesh.dim / 2
+    require_memory(60 * tests * neighbours, f"A matrix for {tests:,.0f} test functions")

@@ -1,0 +1,162 @@
+"""The norm of `tol`: H1 without units, relative to the solution less its mean."""
+
+from collections import defaultdict
+from functools import cached_property
+
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from pgkinn_ufl.compiler.discretisation import Discretisation, State
+from pgkinn_ufl.compiler.system import System
+from pgkinn_ufl.compiler.tangent import Assembly, Tangent
+from pgkinn_ufl.solvers.dissection import Dissection
+from pgkinn_ufl.solvers.frontal import Root, cholesky
+
+NEARLY_CONSTANT = 1e-7
+
+
+def parts_of(system: System) -> list[range]:
+    """The components of each physical quantity: an unknown, or one element of a mixed one."""
+    return [
+        range(start + components.start, start + components.stop)
+        for test, start in zip(system.tests, system.test_starts, strict=True)
+        for _, components in test.space.parts
+    ]
+
+
+def pressures_of(system: System) -> list[bool]:
+    """Which parts are multipliers: free of derivatives in their own equation, unlike another."""
+    derivatives = list(system.rows)
+    orders = [
+        max(
+            (
+                len(derivatives[test.row]) + len(derivatives[state.row])
+                for test, state in system.couplings
+                if test.component in part and state.component in part
+            ),
+            default=0,
+        )
+        for part in parts_of(system)
+    ]
+    return [order == 0 and max(orders) >= 2 for order in orders]
+
+
+class Norm:
+    def __init__(self, discretisation: Discretisation) -> None:
+        self.grid = grid = discretisation
+        self.parts = parts_of(grid.system)
+        self.pressures = pressures_of(grid.system)
+        self.part_of = [i for i, part in enumerate(self.parts) for _ in part]
+        # (jet rows, components): the weight of each squared jet in the norm
+        self.metric = grid.setting.zeros(len(grid.rows), len(self.part_of))
+        for component, part in enumerate(self.part_of):
+            self.metric[0, component] = grid.mesh.root.diameter**-2
+            self.metric[1 : 1 + grid.mesh.dim, component] = float(not self.pressures[part])
+
+    def _by_part(self, by_component: Tensor) -> Tensor:
+        return torch.stack([by_component[part.start : part.stop].sum(0) for part in self.parts])
+
+    def cell_squares(self, state: State, less: Tensor | None = None) -> Tensor:
+        """(parts, cells): the squared norm in each cell, of the state less a constant."""
+        squares = self.grid.setting.zeros(len(self.part_of), self.grid.mesh.num_cells)
+        for batch, jets in zip(self.grid.volume, state.jets, strict=False):
+            points = batch.points
+            if less is not None:
+                jets = torch.cat([jets[:1] - less[:, None], jets[1:]])
+            density = (self.metric[:, :, None] * jets.square()).sum(0).unflatten(1, points.shape)
+            squares[:, points.setting.index(points.global_cells)] = (density * points.weights).sum(
+                2
+            )
+        return self._by_part(squares)
+
+    def moments(self, state: State) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation of each component."""
+        weights = torch.cat([batch.points.weights.flatten() for batch in self.grid.volume])
+        values = torch.cat([jets[0] for jets in state.jets[: len(self.grid.volume)]], dim=1)
+        mean = values @ weights / weights.sum()
+        return mean, ((values - mean[:, None]).square() @ weights / weights.sum()).sqrt()
+
+    def sizes(self, state: State, tangent: Tangent) -> Tensor:
+        """For each part, the norm that its errors are relative to."""
+        whole = self.cell_squares(state).sum(1).sqrt()
+        varying = self.cell_squares(state, self.moments(state)[0]).sum(1).sqrt()
+        sizes = torch.where(varying > NEARLY_CONSTANT * whole, varying, whole)
+        if len(self.parts) > 1:
+            implied = self._implied_sizes(state, tangent)
+            sizes = torch.where(sizes > NEARLY_CONSTANT * implied, sizes, implied)
+        return torch.where(sizes > 0, sizes, 1.0)
+
+    def _implied_sizes(self, state: State, tangent: Tangent) -> Tensor:
+        """The least size at which a part would matter in an equation, beside the other parts.
+
+        It stands in for a part that vanishes, as the pressure does in Couette flow.
+        """
+        effect: dict[tuple, float] = defaultdict(float)  # of a part as it is
+        per_unit: dict[tuple, float] = defaultdict(float)  # of a part of norm one
+        volume = sum(float(batch.points.weights.sum()) for batch in self.grid.volume)
+        for batch, slopes, jets in zip(self.grid.batches, tangent.slopes, state.jets, strict=True):
+            weights = batch.points.weights.flatten()
+            for (test, trial), slope in zip(batch.integrand.pairs, slopes, strict=True):
+                if batch.integrand.region.kind == "dx" and self.metric[trial] > 0:
+                    key = (
+                        (self.part_of[test.component], test.row > 0),
+                        self.part_of[trial.component],
+                    )
+                    effect[key] += float((weights * (slope * jets[trial]).square()).sum())
+                    per_unit[key] += float((weights * slope**2).sum() / self.metric[trial]) / volume
+        implied = [[] for _ in self.parts]  # type: list[list[float]]
+        for (flux, part), unit in per_unit.items():
+            others = sum(size for (f, p), size in effect.items() if f == flux and p != part)
+            if others > 0 and unit > 0:
+                implied[part].append((others / unit) ** 0.5)
+        return self.grid.setting.tensor([min(sizes, default=0.0) for sizes in implied])
+
+    def indicators(self, error: State, sizes: Tensor) -> Tensor:
+        """Each cell's share of the squared relative error."""
+        return (self.cell_squares(error) / sizes[:, None] ** 2).sum(0)
+
+    def relative(self, error: State, sizes: Tensor) -> float:
+        return float(self.indicators(error, sizes).sum().sqrt())
+
+    def _key(self, component: int) -> tuple[int, bool]:
+        return id(self.grid.layout.numberings[component]), self.pressures[self.part_of[component]]
+
+    @cached_property
+    def _grams(self) -> dict[tuple[int, bool], tuple[int, scipy.sparse.csr_array]]:
+        """One Gram matrix for all the components that share a basis, with the first of them."""
+        grid, grams = self.grid, {}
+        for component, numbering in enumerate(grid.layout.numberings):
+            if self._key(component) in grams:
+                continue
+            assembly = Assembly((numbering.size, numbering.size))
+            for batch in grid.volume:
+                points = batch.points
+                scale = (self.metric[:, component, None] * points.weights[:, None]).sqrt()
+                table = (points.table(numbering.basis, grid.rows) * scale[:, None]).flatten(2)
+                dofs = batch.dofs[component] - int(grid.layout.offsets[component])
+                assembly.add(dofs, dofs, torch.bmm(table, table.transpose(1, 2)))
+            grams[self._key(component)] = component, assembly.matrix()
+        return grams
+
+    def gram(self) -> scipy.sparse.csr_array:
+        blocks = [self._grams[self._key(c)][1] for c in range(len(self.part_of))]
+        return scipy.sparse.csr_array(scipy.sparse.block_diag(blocks, format="csr"))
+
+    @cached_property
+    def _roots(self) -> dict[tuple[int, bool], Root]:
+        layout = self.grid.layout
+        return {
+            key: cholesky(
+                gram, Dissection(gram, layout.coordinates[layout.span(c)]), self.grid.setting.device
+            )
+            for key, (c, gram) in self._grams.items()
+        }
+
+    def root(self, dofs: Tensor, sizes: Tensor, transpose: bool = False) -> Tensor:
+        """In place, to a vector whose length is the relative norm of a finite element function."""
+        for component, part in enumerate(self.part_of):
+            rows = dofs[self.grid.layout.span(component)]
+            self._roots[self._key(component)].multiply(rows, transpose, overwrite=True)
+            rows /= sizes[part]
+        return dofs

@@ -1,0 +1,141 @@
+"""The background partition and the test space on it, as the solver refines them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pgkinn_ufl.compiler.system import System
+from pgkinn_ufl.errors import FormError
+from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.mesh.refine import refine, split_at, to_simplices
+from pgkinn_ufl.solvers.norm import pressures_of
+from pgkinn_ufl.spaces.elements import PolynomialElement
+from pgkinn_ufl.spaces.layout import DofLayout
+from pgkinn_ufl.spaces.space import periodic_basis
+
+TESTS_PER_PARAMETER = 4
+_HIGHEST_DEGREE = {1: 8, 2: 6, 3: 4}  # beyond these, smaller cells give test functions cheaper
+_AMPLE_TESTS = 60_000
+
+
+@dataclass(frozen=True)
+class Partition:
+    mesh: Mesh
+    elements: tuple[PolynomialElement, ...]  # one for each part, with the part's shape
+    periodic: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def as_written(cls, system: System) -> "Partition":
+        elements, periodic = [], []
+        for test, state in zip(system.tests, system.states or system.tests, strict=True):
+            for element, _ in test.space.parts:
+                if not isinstance(element, PolynomialElement):
+                    raise FormError(
+                        f"The test function's space is made of {type(element).__name__}, but it "
+                        'must be piecewise polynomial, as in ("Lagrange", 4).'
+                    )
+                elements.append(element)
+                periodic.append(test.space.periodic or state.space.periodic)
+        return cls(system.mesh, tuple(elements), tuple(periodic))
+
+    def layout(self, regions: np.ndarray | None = None) -> DofLayout:
+        bases = [
+            periodic_basis(self.mesh, element, axes)
+            for element, axes in zip(self.elements, self.periodic, strict=True)
+            for _ in range(element.size)
+        ]
+        return DofLayout(bases, None if regions is None else regions[self.mesh.root_cells])
+
+    @cached_property
+    def degree(self) -> int:
+        return max(_lagrange_degree(element) for element in self.elements)
+
+    def of_degree(self, degree: int, system: System) -> "Partition":
+        """Lagrange elements of this degree, and one lower for a pressure, which is stable."""
+        pressures = pressures_of(system)
+        degree = max(degree, 1 + any(pressures))
+        elements = tuple(
+            PolynomialElement("Lagrange", degree - pressure, element.shape)
+            for element, pressure in zip(self.elements, pressures, strict=True)
+        )
+        return replace(self, elements=elements)
+
+    @property
+    def tests_per_component(self) -> float:
+        """About how many test functions there are, without numbering them."""
+        dim = self.mesh.dim
+        shares = {"triangle": 2, "tetrahedron": 6, "prism": 2, "pyramid": 3}
+        cubes = sum(len(b.vertices) / shares.get(b.cell_type, 1) for b in self.mesh.blocks)
+        return cubes * self.degree**dim
+
+    def economical(self, system: System) -> "Partition":
+        """A start for adaptivity: on a very fine mesh a network needs no high degree."""
+        components = sum(element.size for element in self.elements)
+        partition = self.of_degree(max(self.degree, _HIGHEST_DEGREE[self.mesh.dim] - 2), system)
+        while partition.degree > 2 and partition.tests_per_component * components > _AMPLE_TESTS:
+            partition = partition.of_degree(partition.degree - 1, system)
+        return partition
+
+    def richer(self, system: System) -> "Partition":
+        """The space of the error estimate. It contains this one."""
+        large = self.tests_per_component > _AMPLE_TESTS / 2 or self.mesh.dim == 3
+        return self.of_degree(max(self.degree + (1 if large else 2), 3), system)
+
+    def holding(self, parameters: float, system: System) -> "Partition":
+        """Refined until it has enough test functions for so many parameters in each component."""
+        partition = self
+        while (lack := TESTS_PER_PARAMETER * parameters / partition.tests_per_component) > 1:
+            if partition.degree < _HIGHEST_DEGREE[self.mesh.dim]:
+                partition = partition.of_degree(partition.degree + 1, system)
+            elif lack > 0.7 * 2**self.mesh.dim:
+                partition = replace(partition, mesh=refine(partition.mesh))
+            else:
+                sizes = partition.mesh.cell_diameters
+                count = int(np.ceil(len(sizes) * min(0.5 * (lack - 1) + 0.05, 1)))
+                partition = partition.refined(np.argsort(-sizes, kind="stable")[:count])
+        return partition
+
+    def refined(self, marked: np.ndarray) -> "Partition":
+        # Periodic sides must keep matching, which only uniform refinement guarantees.
+        return replace(self, mesh=refine(self.mesh, None if any(self.periodic) else marked))
+
+    def touching(self, vertex: int) -> np.ndarray:
+        return np.flatnonzero(
+            np.concatenate([(block.vertices == vertex).any(axis=1) for block in self.mesh.blocks])
+        )
+
+    def graded(self, radii: Mapping[int, float], most_levels: int = 40) -> "Partition":
+        """With layers of cells that shrink toward each vertex, down to its radius."""
+        partition = self
+        rounding = 1e-12 * np.abs(self.mesh.bounding_box).max()
+        for _ in range(most_levels):
+            mesh = partition.mesh
+            sizes = {v: mesh.cell_diameters[partition.touching(v)].max() for v in radii}
+            coarse = [v for v, radius in radii.items() if sizes[v] > max(radius, rounding)]
+            if not coarse:
+                break
+            mesh = to_simplices(mesh)
+            levels = min(
+                np.log(max(radii[v], rounding) / sizes[v]) / np.log(_RATIO) for v in coarse
+            )
+            count = min(int(np.ceil(levels)), most_levels)
+            partition = replace(self, mesh=split_at(mesh, np.array(coarse), [_RATIO] * count))
+            if (most_levels := most_levels - count) <= 0:
+                break
+        return partition
+
+
+_RATIO = 0.3
+
+
+def _lagrange_degree(element: PolynomialElement) -> int:
+    return element.degree + 2 if element.family == "HatBubble" else element.degree
+
+
+def marked_by_bulk(indicators: Sequence[float] | np.ndarray, share: float) -> np.ndarray:
+    """The fewest cells that hold this share of the indicators' sum."""
+    order = np.argsort(indicators, kind="stable")[::-1]
+    summed = np.cumsum(np.asarray(indicators)[order])
+    return order[: np.searchsorted(summed, share * summed[-1]) + 1]

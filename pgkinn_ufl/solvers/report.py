@@ -1,0 +1,52 @@
+"""What a solve says about itself."""
+
+import html
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+
+class Iteration(NamedTuple):
+    """One entry of a training history. With the dual norm, `loss` is a relative error."""
+
+    iteration: int
+    seconds: float
+    loss: float
+    parameters: int
+
+
+@dataclass(repr=False)
+class Report:
+    """Why training stopped, and how wrong the result is."""
+
+    converged: bool
+    reason: str
+    error_estimate: float | None
+    tol: float
+    iterations: int
+    seconds: float
+    parameters: int
+    history: list[Iteration] = field(default_factory=list)
+    features: list[str] = field(default_factory=list)  # what the solver added to the network
+    notes: list[str] = field(default_factory=list)
+    covariance: object = None
+
+    def _rows(self) -> list[tuple[str, str]]:
+        estimate = "none"
+        if self.error_estimate is not None:
+            estimate = f"{self.error_estimate:.2e} (relative H1; tol = {self.tol:g})"
+        work = f"{self.iterations} iterations, {self.seconds:.1f} s, {self.parameters} parameters"
+        return [
+            ("converged" if self.converged else "not converged", self.reason),
+            ("error estimate", estimate),
+            ("training", work),
+            *(("added", feature) for feature in self.features),
+            *(("note", note) for note in self.notes),
+        ]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{label + ':':<16}{text}" for label, text in self._rows())
+
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        rows = (cell("th", label) + cell("td", html.escape(text)) for label, text in self._rows())
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"

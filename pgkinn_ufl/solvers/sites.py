@@ -1,0 +1,214 @@
+"""Places where a solution may not be smooth, and the inputs that make it smooth there."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from pgkinn_ufl.compiler.constraints import Held
+from pgkinn_ufl.compiler.system import System
+from pgkinn_ufl.language.nodes import ONE, ZERO, Conditional, Equal, build, number, power
+from pgkinn_ufl.language.symbols import Coordinate
+from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.networks.bases import Chebyshev, Fourier
+from pgkinn_ufl.solvers.architecture import input_range
+from pgkinn_ufl.solvers.growth import Feature
+from pgkinn_ufl.solvers.outline import Angles, Outline
+from pgkinn_ufl.solvers.regions import cell_data
+
+_STRAIGHT = 0.02  # radians
+_SLIT = 1.95 * np.pi
+
+
+def place_text(point: Sequence[float], mesh: Mesh) -> str:
+    rounded = np.where(np.abs(point) < 1e-9 * mesh.diameter, 0.0, point)
+    return "(" + ", ".join(f"{x:.6g}" for x in rounded) + ")"
+
+
+@dataclass(eq=False)
+class Domain:
+    """The whole mesh, or one region of it."""
+
+    mesh: Mesh
+    inside: np.ndarray  # for each cell
+    name: str = ""
+    condition: sympy.Basic | None = None
+
+    @cached_property
+    def outline(self) -> Outline:
+        return Outline(self.mesh, self.inside)
+
+    @property
+    def cells(self) -> np.ndarray:
+        return np.flatnonzero(self.inside)
+
+    def confine(self, feature: Feature) -> Feature:
+        """Make a branch vanish outside the region, where its inputs may not even be finite."""
+        if self.condition is None:
+            return feature
+        inputs = tuple(
+            Conditional(self.condition, z, number(sum(ends) / 2))
+            for z, ends in zip(feature.inputs, feature.ranges, strict=True)
+        )
+        envelope = Conditional(self.condition, feature.envelope or ONE, ZERO)
+        label = f"{feature.label} in {self.name}"
+        return replace(feature, label=label, inputs=inputs, envelope=envelope)
+
+
+def domains_of(mesh: Mesh, regions: np.ndarray | None) -> list[Domain]:
+    if regions is None:
+        return [Domain(mesh, np.ones(mesh.num_cells, dtype=bool))]
+    label = cell_data(mesh, regions, "region")
+    return [
+        Domain(mesh, regions == r, _region_name(mesh, regions, r), Equal(label, sympy.Integer(r)))
+        for r in range(regions.max() + 1)
+    ]
+
+
+def _region_name(mesh: Mesh, regions: np.ndarray, region: int) -> str:
+    for group in mesh.groups:
+        if group.dim == mesh.dim and group.size == np.sum(regions == region):
+            key = group.name or group.id
+            if np.all(regions[mesh.select_cells(key)] == region):
+                return f"region {key!r}"
+    return f"region {region + 1} of {regions.max() + 1}"
+
+
+@dataclass(eq=False)
+class Site:
+    """A corner, or the centre of a hollow, if it has no `vertices`."""
+
+    kind: str
+    domain: Domain
+    centre: complex
+    reach: float  # the distance within which errors are laid to it
+    vertices: tuple[int, ...] = ()
+    exponent: float = 1.0  # the solution may vary like r^exponent
+    slit: bool = False
+
+    @cached_property
+    def _angle(self) -> tuple[complex | None, Angles | None]:
+        outline = self.domain.outline
+        angles = outline.angles(self.centre, None)
+        if angles is not None or not self.vertices:
+            return None, angles
+        partner = outline.partner(
+            self.vertices[0], np.flatnonzero(outline.openings > _SLIT).tolist()
+        )
+        return partner, None if partner is None else outline.angles(self.centre, partner)
+
+    def feature(self, pressure: bool) -> Feature | None:
+        """Polar coordinates, in which the singular functions are smooth."""
+        mesh = self.domain.mesh
+        partner, angles = self._angle
+        x, y = (Coordinate(axis, mesh) for axis in range(2))
+
+        def offset(point: complex) -> tuple[sympy.Expr, sympy.Expr]:
+            return x - number(point.real), y - number(point.imag)
+
+        def distance(a: sympy.Expr, b: sympy.Expr, exponent: float) -> sympy.Expr:
+            return power((a**2 + b**2) * number(mesh.diameter**-2), number(exponent / 2))
+
+        a, b = offset(self.centre)
+        label = f"{self.kind} at {place_text([self.centre.real, self.centre.imag], mesh)}"
+        if not self.vertices:
+            radial = build(sympy.log, [distance(a, b, 2)])
+            reach = input_range(radial, mesh, self.domain.cells)
+            if angles is None:
+                inputs = (radial, build(sympy.atan2, [b, a]))
+                feature = Feature(
+                    label, inputs, (Chebyshev(6), Fourier(3)), (reach, (-np.pi, np.pi))
+                )
+                return self.domain.confine(feature)
+            envelope, degrees = None, (6, 6)
+        elif angles is None:
+            return None
+        else:
+            # Half-integer powers are all there is at a slit. Elsewhere the powers are unknown,
+            # and a polynomial in a high root of r approximates any of them.
+            root = 0.5 if self.slit else 0.25
+            radial = vanishing = distance(a, b, root)
+            if partner is not None:
+                c, d = offset(partner)
+                radial = radial / (radial + distance(c, d, root))
+                vanishing = radial * (1 - radial)
+                a, b = a * c + b * d, b * c - a * d
+            reach = (0.0, input_range(radial, mesh, self.domain.cells)[1])
+            least = 0.5 if self.exponent > 0.45 else 0.25
+            envelope = power(vanishing, number((least - pressure) / root))
+            degrees = (6, 6) if self.exponent < 0.8 else (4, 4)
+        angle, sweep = _continuous_angle(mesh, a, b, angles)
+        bases = tuple(map(Chebyshev, degrees))
+        return self.domain.confine(Feature(label, (radial, angle), bases, (reach, sweep), envelope))
+
+
+def _continuous_angle(
+    mesh: Mesh, a: sympy.Expr, b: sympy.Expr, angles: Angles
+) -> tuple[sympy.Expr, tuple[float, float]]:
+    """The argument of a + ib with its cut outside the domain, and its range."""
+    middle, half = (angles.low + angles.high) / 2, (angles.high - angles.low) / 2
+    if half <= np.pi * (1 + 1e-9):
+        turn = number(middle)
+    else:  # no straight cut will do, so each cell measures from its own centre
+        turn = cell_data(mesh, angles.at_centres, "angle")
+    cos, sin = build(sympy.cos, [turn]), build(sympy.sin, [turn])
+    angle = build(sympy.atan2, [b * cos - a * sin, a * cos + b * sin])
+    return angle + (turn - number(middle)), (-half, half)
+
+
+def find_sites(system: System, held: Sequence[Held], domain: Domain) -> list[Site]:
+    """The corners, changes of condition and hollows of a plane domain."""
+    mesh, outline = domain.mesh, domain.outline
+    keys = outline.facets @ [8, 1]
+
+    def covered(facets: np.ndarray) -> np.ndarray:
+        return np.isin(keys, facets @ [8, 1])
+
+    fixed = np.zeros((system.size, len(keys)), dtype=bool)
+    loaded = [outline.is_interface]
+    for condition in held:
+        loaded.append(covered(mesh.select_constrained(condition.where).get(1, np.empty((0, 2)))))
+        fixed[condition.component] |= loaded[-1]
+    for integrand in system.integrands:
+        if integrand.region.kind == "ds":
+            loaded.append(covered(mesh.select_facets(integrand.region.where)))
+
+    def changes(flags: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+        return np.any([touches(flag) & touches(~flag) for flag in flags], axis=0)
+
+    def touches(flag: np.ndarray) -> np.ndarray:
+        return np.isin(np.arange(len(mesh.points)), outline.ends[flag])
+
+    retyped, junction = changes(fixed), touches(outline.is_interface)
+    bent = touches(np.ones_like(keys, dtype=bool)) & (np.abs(outline.openings - np.pi) > _STRAIGHT)
+    vertices = np.flatnonzero(bent | changes(loaded))
+    sites = []
+    for vertex in vertices.tolist():
+        opening, here = outline.openings[vertex], complex(outline.vertices[vertex])
+        slit = bool(opening > _SLIT and not retyped[vertex])
+        exponent = np.pi / opening / (2 if retyped[vertex] else 1)
+        if junction[vertex]:
+            exponent = min(exponent, np.pi / max(2 * np.pi - opening, np.pi)) * 0.8
+        elif system.size > 1 and not slit:  # elasticity and flow are more singular than Laplace
+            exponent *= 0.75
+        kind = "slit tip" if opening > _SLIT else "corner"
+        kind = "re-entrant corner" if np.pi + _STRAIGHT < opening <= _SLIT else kind
+        kind = "change of condition" if retyped[vertex] or not bent[vertex] else kind
+        gaps = np.abs(outline.vertices[vertices] - here)
+        reach = min(0.5 * gaps[gaps > 0].min(initial=np.inf), 0.15 * mesh.diameter)
+        sites.append(Site(kind, domain, here, reach, (vertex,), float(exponent), slit))
+    return sites + [Site("hollow", domain, c, 1.5 * radius) for c, radius in outline.hollows()]
+
+
+def focus_feature(base: Feature, centre: np.ndarray, width: float, name: str) -> Feature:
+    """The base branch's inputs, stretched about a point. `width` is a share of their ranges."""
+    inputs, ranges, bases = list(base.inputs), list(base.ranges), list(base.bases)
+    for i, ((low, high), middle) in enumerate(zip(base.ranges, centre.tolist(), strict=True)):
+        if isinstance(bases[i], Chebyshev):
+            scale = width * (high - low)
+            inputs[i] = build(sympy.asinh, [(inputs[i] - number(middle)) * number(1 / scale)])
+            ranges[i] = (np.arcsinh((low - middle) / scale), np.arcsinh((high - middle) / scale))
+            bases[i] = Chebyshev({1: 16, 2: 14, 3: 8}.get(len(inputs), 4))
+    return Feature(f"detail near {name}", tuple(inputs), tuple(bases), tuple(ranges), base.envelope)

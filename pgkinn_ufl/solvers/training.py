@@ -1,0 +1,131 @@
+"""What every way of training shares: its two levels, the estimate, and the best networks so far."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from pgkinn_ufl.compiler.constraints import Held
+from pgkinn_ufl.compiler.discretisation import Discretisation, State
+from pgkinn_ufl.compiler.kernel import field_jets
+from pgkinn_ufl.compiler.points import Setting
+from pgkinn_ufl.compiler.system import System
+from pgkinn_ufl.errors import SolveError
+from pgkinn_ufl.solvers.euclidean import Euclidean
+from pgkinn_ufl.solvers.level import Assessment, Level, network_rule
+from pgkinn_ufl.solvers.monitor import Monitor
+from pgkinn_ufl.solvers.newton import Linearisation
+from pgkinn_ufl.solvers.objective import DualNorm, NetworkObjective
+from pgkinn_ufl.solvers.options import Options
+from pgkinn_ufl.solvers.partition import Partition
+from pgkinn_ufl.spaces.field import NetworkTerm
+
+
+@dataclass
+class Checkpoint:
+    """The networks as they were when the error was estimated."""
+
+    estimate: Assessment
+    terms: list[NetworkTerm]
+
+
+class Training:
+    def __init__(
+        self, system: System, held: Sequence[Held], setting: Setting, options: Options
+    ) -> None:
+        self.system, self.held, self.setting, self.options = system, held, setting, options
+        self.terms = [term for state in system.states for term in state.networks]
+        self.partition = Partition.as_written(system)
+        self.regions: np.ndarray | None = None
+        self.honour_rules = True
+        self._levels: dict[bool, Level] = {}
+        self.begin(options)
+
+    def begin(self, options: Options) -> None:
+        """Get ready for a solve, perhaps with other Constants than the last."""
+        self.options = options
+        for level in self._levels.values():
+            level.forget()
+        self._guess = [state.copy() for state in self.system.states]
+        self.best: Checkpoint | None = None
+        self.estimated = False  # whether the networks are unchanged since the last estimate
+
+    @property
+    def num_parameters(self) -> int:
+        return sum(term.network.num_parameters for term in self.terms)
+
+    def level(self, rich: bool = False) -> Level:
+        partition = self.partition.richer(self.system) if rich else self.partition
+        if rich not in self._levels or self._levels[rich].partition != partition:
+            self._levels.pop(rich, None)  # free its memory first
+            rule = network_rule(partition, self.honour_rules and not rich, 4 * rich)
+            regions = self.regions
+            self._levels[rich] = Level(
+                self.system, self.held, self.setting, partition, rule, regions
+            )
+        return self._levels[rich]
+
+    def _initial_state(self, grid: Discretisation) -> State:
+        return grid.state_from(
+            lambda points, rows: torch.cat([field_jets(f, points, rows) for f in self._guess], 1)
+        )
+
+    def assess(self, rich: bool = False, expected: float = 0.0) -> Assessment:
+        """`expected` is about how large the error is, which sets how well Newton must solve."""
+        tolerance = min(0.02 * max(self.options.tol, expected), 1e-3)
+        moved = self.best is not None or rich
+        return self.level(rich).assess(tolerance, self._initial_state if moved else None)
+
+    def estimate(self, expected: float = 0.0) -> Assessment:
+        estimate = self.assess(True, expected)
+        if self.best is None or not estimate.error >= self.best.estimate.error:
+            self.best = Checkpoint(estimate, [term.copy() for term in self.terms])
+        self.estimated = True
+        return estimate
+
+    def restore_best(self) -> None:
+        if self.best is not None:
+            for term, kept in zip(self.terms, self.best.terms, strict=True):
+                term.adopt(kept)
+
+    def dual_objective(self, assessment: Assessment) -> NetworkObjective:
+        level, linearisation = assessment.level, assessment.solution.linearisation
+        level.grid.means = linearisation.corrector.means
+        weighting = DualNorm(linearisation.corrector, level.norm, assessment.sizes)
+        return NetworkObjective(level.grid, weighting, linearisation)
+
+    def objective(self) -> NetworkObjective:
+        """The true residual in the chosen norm, which stays as it is now."""
+        grid, options = self.level().grid, self.options
+        if options.loss == "dual":
+            assessment = self.assess()
+            self.set_units(assessment)
+            return NetworkObjective(grid, self.dual_objective(assessment).weighting, None)
+        state = grid.current_state()
+        if not grid.residual(state).isfinite().all():
+            grid.refuse_non_finite_coefficients(state)
+            raise SolveError(
+                "The form is not finite at the initial guess. Give the unknown a first value "
+                "with interpolate."
+            )
+        if not grid.constraints.fixed.any() and self.system.linear:  # find what is left free
+            linearisation = Linearisation(grid, state)
+            linearisation.corrector.refuse_unbalanced(linearisation.residual(grid.zero_state()))
+        return NetworkObjective(grid, Euclidean(grid, options.penalty, options.cell_weights), None)
+
+    def set_units(self, assessment: Assessment) -> None:
+        """Scale a new network's outputs to the solution, so that its weights are of order one."""
+        mean, deviation = assessment.level.norm.moments(assessment.solution.state)
+        start = 0
+        for term in self.terms:
+            own = slice(start, start := start + len(term.components))
+            if term.untouched and not term.network.linear:
+                spread = deviation[own].max().clamp(min=1e-8 * mean[own].abs().max())
+                term.network.output_shift.copy_(mean[own])
+                term.network.output_scale.fill_(float(spread) or 1.0)
+                term.blank = None
+
+    def run(self, monitor: Monitor) -> None:
+        """Train until the estimate meets `tol`, or raise Stop with the reason."""
+        raise NotImplementedError
