@@ -85,9 +85,11 @@ def _chord_errors(points: np.ndarray, vertices: np.ndarray, normals: np.ndarray)
         other = normals[at_vertex.indices[starts[facet, corner] + rank]]
         turn = 2 * np.arcsin(np.minimum(lengths(other - normals[facet]) / 2, 1))
         turns[facet, corner] = np.maximum(turns[facet, corner], turn)
-        # An arc rises above a chord by an eighth of length times turn; allow for uneven sizes.
-        rise = np.ptp(np.einsum("nci,ni->cn", spokes[facet], other - normals[facet]), axis=0) / 3
-        np.maximum.at(errors, facet, rise * (turn < _CORNER))
+        heights = np.einsum("nci,ni->cn", spokes[facet], other - normals[facet])
+        # Where the boundary is concave, the chords cover it already.
+        convex = heights[corner, np.arange(len(facet))] > heights.mean(axis=0)
+        # An arc rises above its chord by length times turn over 8, or over 4 beside short chords.
+        np.maximum.at(errors, facet, 0.27 * np.ptp(heights, axis=0) * (convex & (turn < _CORNER)))
     # A straight side has a facet without any gentle turn; an inflection has just one such vertex.
     level = turns < _STRAIGHT
     straight = (level | (turns >= _CORNER)).all(axis=1, keepdims=True)

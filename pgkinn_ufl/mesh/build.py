@@ -125,7 +125,8 @@ def _distinct_cells(
             kinds[raw.cell_type, raw.order].append(index)
             labels[index] = position + np.arange(count) if raw.numbers is None else raw.numbers
         position += count
-    kept, new_numbers, start = [], {}, 0
+    kept, start = [], 0
+    new_numbers: dict[int, np.ndarray] = {}
     for (cell_type, order), indices in kinds.items():
         nodes = np.concatenate([cells[index].connectivity for index in indices])
         keys = set_keys(nodes[:, : cells[indices[0]].corners.shape[1]])

@@ -177,20 +177,20 @@ class Locator:
         pairs: Iterable[tuple[np.ndarray, np.ndarray]] = self._tree.hits(points)
         if admit:
             pairs = ((r[kept], c[kept]) for r, c in pairs if (kept := admit(r, c)).any())
-        return self._best(points, pairs, lambda cells: self._rounding[cells])
+        return self._best(points, pairs, lambda cells, _: self._rounding[cells])
 
     def _best(
         self,
         points: np.ndarray,
         pairs: Iterable[tuple[np.ndarray, np.ndarray]],
-        allowance: Callable[[np.ndarray], np.ndarray],
+        allowance: Callable[[np.ndarray, np.ndarray], np.ndarray],
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each point, the candidate that it is deepest in, among those that allow it."""
         cells, reference = np.full(len(points), -1), np.zeros(points.shape)
         least = np.full(len(points), np.inf)
         for rows, tried in pairs:
             found, beyond = self._measure(points[rows], tried, careful=True)
-            allowed = np.flatnonzero((beyond <= allowance(tried)).all(axis=0))
+            allowed = np.flatnonzero((beyond <= allowance(tried, beyond)).all(axis=0))
             distances = beyond[:, allowed].max(axis=0)
             np.minimum.at(least, rows[allowed], distances)
             best = allowed[distances == least[rows[allowed]]]
@@ -200,26 +200,33 @@ class Locator:
 
     @cached_property
     def _boundary(self) -> tuple[np.ndarray, np.ndarray, BoxTree]:
-        """The root's boundary cells, the allowance (facets, cells) beyond each, and their tree."""
+        """The boundary cells, the errors (facets, cells) or -1 inside, and the cells' tree."""
         mesh = self.mesh
         facets = mesh.topology.exterior_facets
-        errors = boundary_errors(mesh) + _SINGLE_PRECISION * mesh.diameter
-        errors += self._rounding[facets[:, 0]]
         cells, owners = np.unique(facets[:, 0], return_inverse=True)
-        largest = np.zeros(len(cells))
-        np.maximum.at(largest, owners, errors)
-        allowances = np.tile(largest, (max(map(len, mesh.topology.local(mesh.dim - 1))), 1))
-        allowances[facets[:, 1], owners] = errors
+        errors = np.full((max(map(len, mesh.topology.local(mesh.dim - 1))), len(cells)), -1.0)
+        errors[facets[:, 1], owners] = boundary_errors(mesh)
+        margins = 1.5 * (errors.max(axis=0) + self._slack(cells))
         order = KDTree(self._centres.data[cells], leafsize=2).indices
-        return cells, allowances, BoxTree(*self._boxes(cells, largest), order)
+        return cells, errors, BoxTree(*self._boxes(cells, margins), order)
+
+    def _slack(self, cells: np.ndarray) -> np.ndarray:
+        return _SINGLE_PRECISION * self.mesh.diameter + self._rounding[cells]
+
+    def _allowances(self, cells: np.ndarray, beyond: np.ndarray) -> np.ndarray:
+        """How far a point may lie beyond each facet of some boundary cells, (facets, n)."""
+        outer, errors, _ = self._boundary
+        errors = errors[:, np.searchsorted(outer, cells)]
+        # A point above an exterior facet may overhang the cell's other facets by about as much.
+        heights = np.where(errors >= 0, beyond, 0).max(axis=0, initial=0)
+        return np.where(errors >= 0, errors, 1.5 * heights) + self._slack(cells)
 
     def _near_boundary(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.mesh.lineage:
             return self._near_root_boundary(points)
-        outer, allowances, tree = self._boundary
+        outer, _, tree = self._boundary
         pairs = ((rows, outer[boxes]) for rows, boxes in tree.hits(points))
-        found = self._best(points, pairs, lambda own: allowances[:, np.searchsorted(outer, own)])
-        return self._reined_in(*found)
+        return self._reined_in(*self._best(points, pairs, self._allowances))
 
     def _near_root_boundary(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Refinement leaves the boundary and its error as they were, so the root decides."""

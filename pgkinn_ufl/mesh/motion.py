@@ -160,9 +160,10 @@ def _images(function: Callable[..., Any], points: np.ndarray, source: str) -> np
         rows = [np.asarray(row) for row in rows]
     except (ValueError, TypeError, IndexError, NameError, NotImplementedError) as error:
         raise MeshError(f"{expected}; it gave {type(error).__name__}: {error}") from error
+    rows = [np.full(count, row) if row.ndim == 0 else row for row in rows[: dim + 1]]
     if len(rows) != dim or any(r.dtype.kind not in "iuf" or r.shape != (count,) for r in rows):
-        got = ", ".join(f"{row.dtype} {row.shape}" for row in rows[:3])
-        raise MeshError(f"{expected}; for n = {count} it gave {len(rows)} rows: {got}.")
+        got = ", ".join(f"{row.dtype} {row.shape}" for row in rows)
+        raise MeshError(f"{expected}; for n = {count} its first rows are {got}.")
     images = np.column_stack(rows).astype(np.float64)
     if not (finite := np.isfinite(images).all(axis=1)).all():
         row = finite.argmin()

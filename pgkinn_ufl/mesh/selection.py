@@ -45,7 +45,7 @@ def select_cells(mesh: Mesh, where: Any) -> np.ndarray:
 
 def select_facets(mesh: Mesh, where: Any) -> np.ndarray:
     root, parts = mesh.root, []
-    for place in [None] if where is None else _places(where):
+    for place in _places(where, or_all=True):
         if _is_whole_boundary(root, place):
             rows = root.topology.exterior_facets
         elif callable(place):
@@ -68,7 +68,7 @@ def select_facets(mesh: Mesh, where: Any) -> np.ndarray:
 def select_constrained(mesh: Mesh, where: Any) -> dict[int, np.ndarray]:
     root = mesh.root
     parts: dict[int, list[np.ndarray]] = {}
-    for place in [None] if where is None else _places(where):
+    for place in _places(where, or_all=True):
         if _is_whole_boundary(root, place):
             found = [(root.dim - 1, root.topology.exterior_facets)]
         elif callable(place):
@@ -84,8 +84,10 @@ def _inherited(mesh: Mesh, dim: int, parts: list[np.ndarray]) -> np.ndarray:
     return inherit(mesh, dim, unique_rows(np.concatenate(parts)))[0]
 
 
-def _places(where: Any) -> list[Any]:
-    """The names, numbers and predicates that make up a place."""
+def _places(where: Any, or_all: bool = False) -> list[Any]:
+    """The names, numbers and predicates that make up a place; with `or_all`, None is one too."""
+    if where is None and or_all:
+        return [None]
     if isinstance(where, np.ndarray | np.generic):
         where = where.tolist()
     if isinstance(where, tuple | list | set | frozenset | range):

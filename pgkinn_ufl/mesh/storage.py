@@ -132,6 +132,7 @@ def _refined(read: _Reader, metadata: Mapping[str, Any], root: Mesh) -> Mesh:
     patches = []
     for index, block in enumerate(mesh.blocks):
         count, corners = block.vertices.shape
+        _require(block.exact_spokes is not None, f"'spokes{index}' is missing")
         patches.append(
             Patch(
                 block.cell_type,
