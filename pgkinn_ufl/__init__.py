@@ -2,6 +2,8 @@
 
 from pgkinn_ufl.api.assembly import assemble_matrix, assemble_scalar, assemble_vector
 from pgkinn_ufl.api.evaluate import evaluate, relative_error
+from pgkinn_ufl.api.files import load, read_function, read_image, write
+from pgkinn_ufl.api.formulations import collocate, minimize
 from pgkinn_ufl.api.function import (
     Function,
     TestFunction,
@@ -11,7 +13,10 @@ from pgkinn_ufl.api.function import (
     dirichletbc,
     split,
 )
+from pgkinn_ufl.api.inverse import Observation
+from pgkinn_ufl.api.pictures import compare, plot
 from pgkinn_ufl.api.problem import Problem, solve, solve_fem
+from pgkinn_ufl.api.space_time import initial_condition
 from pgkinn_ufl.errors import (
     ConvergenceWarning,
     DataError,
@@ -96,6 +101,8 @@ from pgkinn_ufl.spaces.elements import KAN, MLP, ProductKAN, mixed_element
 from pgkinn_ufl.spaces.space import functionspace
 
 __all__ = [
+    "KAN",
+    "MLP",
     "And",
     "CellDiameter",
     "Constant",
@@ -106,10 +113,9 @@ __all__ = [
     "FormError",
     "Function",
     "Identity",
-    "KAN",
-    "MLP",
     "MeshError",
     "Not",
+    "Observation",
     "Or",
     "PGKinnError",
     "PGKinnWarning",
@@ -130,6 +136,8 @@ __all__ = [
     "assemble_vector",
     "atan2",
     "cofac",
+    "collocate",
+    "compare",
     "conditional",
     "cos",
     "cosh",
@@ -159,19 +167,25 @@ __all__ = [
     "ge",
     "grad",
     "gt",
+    "initial_condition",
     "inner",
     "inv",
     "le",
     "lhs",
     "ln",
+    "load",
     "lt",
     "max_value",
     "min_value",
+    "minimize",
     "mixed_element",
     "nabla_div",
     "nabla_grad",
     "outer",
     "pi",
+    "plot",
+    "read_function",
+    "read_image",
     "read_mesh",
     "read_table",
     "relative_error",
@@ -191,4 +205,5 @@ __all__ = [
     "tr",
     "transpose",
     "variable",
+    "write",
 ]

@@ -9,7 +9,11 @@ from typing import Any
 
 import torch
 
+from pgkinn_ufl.api.checkpoint import Checkpointer
+from pgkinn_ufl.api.family import family_solver, with_fixed_geometry
 from pgkinn_ufl.api.function import Function
+from pgkinn_ufl.api.inverse import inverse_solver
+from pgkinn_ufl.api.space_time import space_time_solver
 from pgkinn_ufl.api.statement import Statement, read_statement
 from pgkinn_ufl.compiler.constraints import match_conditions
 from pgkinn_ufl.compiler.evaluation import bind_parameters, device_of, reachable
@@ -17,6 +21,7 @@ from pgkinn_ufl.compiler.points import Setting
 from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.errors import ConvergenceWarning, FormError, SolveError
 from pgkinn_ufl.solvers.autograd import differentiable_residual
+from pgkinn_ufl.solvers.distributed import is_root
 from pgkinn_ufl.solvers.fem import ElementSolver, element_partition, solve_by_elements
 from pgkinn_ufl.solvers.forward import ForwardSolver
 from pgkinn_ufl.solvers.monitor import Monitor
@@ -47,7 +52,7 @@ def _device(device: Any, statement: Statement) -> torch.device:
 
 def _forward_system(statement: Statement) -> System:
     states = [state for state in statement.states if state is not None]
-    if statement.coefficients or len(states) < len(statement.residuals):
+    if statement.is_inverse:
         raise FormError(
             "Each equation needs one unknown of the test function's shape, for which it is a "
             "differential equation. List them in the equations' order."
@@ -68,22 +73,33 @@ class Problem:
         unknowns: Any = None,
         *,
         bcs: Any = (),
+        data: Any = (),
+        regularization: Any = None,
+        checkpoint: Any = None,
         device: Any = None,
         **settings: Any,
     ) -> None:
         started = time.perf_counter()
         _refuse_unknown(settings, tuple(field.name for field in fields(Options)))
         self._options = Options(**settings)
-        self._statement = statement = read_statement(equations, unknowns, bcs)
+        self._statement = statement = read_statement(equations, unknowns, bcs, data)
+        self._checkpoint = None if checkpoint is None else Checkpointer(checkpoint, statement)
         setting = Setting(_device(device, statement))
         for field in reachable(statement.scalars)[0]:
             for term in field.networks:
                 term.network.to(setting.device)
-        self._solver = self._choose_solver(setting)
+        self._solver = self._choose_solver(setting, regularization)
         self._objective: NetworkObjective | None = None
         self._compile_seconds = time.perf_counter() - started
 
-    def _choose_solver(self, setting: Setting) -> Any:
+    def _choose_solver(self, setting: Setting, regularization: Any) -> Any:
+        statement, options = self._statement, self._options
+        if statement.is_inverse or regularization is not None:
+            return inverse_solver(statement, regularization, setting, options)
+        if statement.initial_conditions:
+            return space_time_solver(statement, setting, options)
+        if statement.parameters:
+            return family_solver(statement, setting, options)
         system = _forward_system(self._statement)
         held = match_conditions(system, self._statement.conditions)
         terms = [term for state in system.states for term in state.terms]
@@ -113,10 +129,13 @@ class Problem:
         started, self._compile_seconds = time.perf_counter() - self._compile_seconds, 0.0
         self._objective = None
         with Monitor(options, started) as monitor, torch.no_grad():
+            monitor.after_step = self._checkpoint and self._checkpoint.save_if_due
             report = self._solver.solve(monitor)
         for unknown in statement.unknowns:
             (unknown.field if isinstance(unknown, Function) else unknown).report = report
-        if not report.converged:
+        if self._checkpoint is not None:
+            self._checkpoint.save()
+        if not report.converged and is_root():
             estimate = report.error_estimate
             warnings.warn(
                 f"The solve stopped short of tol = {options.tol:g}: {report.reason}."
@@ -159,11 +178,14 @@ def solve(
     unknowns: Any = None,
     *,
     bcs: Any = (),
+    data: Any = (),
+    regularization: Any = None,
     tol: float = 1e-3,
     time_limit: float | None = None,
     max_iterations: int | None = None,
     seed: int = 0,
     adapt: bool = True,
+    checkpoint: Any = None,
     device: Any = None,
     progress: bool = True,
     loss: str = "dual",
@@ -205,8 +227,13 @@ def solve_fem(
         if not isinstance(value, Integral) or int(value) < least:
             raise SolveError(f"{name} must be a whole number from {least}, but is {value!r}.")
     statement = read_statement(equation, unknown, bcs)
-    system = _forward_system(statement)
+    if statement.initial_conditions:
+        raise FormError(
+            "solve_fem has no time axis. Step in time, with the last solution as a coefficient."
+        )
     values = bind_parameters(statement.parameters, parameters, warn=False)
+    statement = with_fixed_geometry(statement, values)
+    system = _forward_system(statement)
     setting = Setting(_device(None, statement), values)
     partition = element_partition(system, degree, refine)
     with torch.no_grad():

@@ -17,6 +17,7 @@ from pgkinn_ufl.language.symbols import Apply, Coordinate, Jet, ParameterSymbol
 from pgkinn_ufl.language.terminals import Constant
 from pgkinn_ufl.spaces.conditions import DirichletBC
 from pgkinn_ufl.spaces.field import Field
+from pgkinn_ufl.spaces.initial import InitialCondition
 
 
 @dataclass
@@ -27,9 +28,15 @@ class Statement:
     states: list[Field | None]
     coefficients: list[Field | Constant]
     conditions: list[DirichletBC]
+    initial_conditions: list[InitialCondition]
+    data: list[Any]
     unknowns: list[Function | Constant]
     from_trial_functions: bool  # then the unknowns are ours, and the user gets copies
     single: bool  # whether the user gets one result rather than a list
+
+    @property
+    def is_inverse(self) -> bool:
+        return bool(self.coefficients or self.data) or None in self.states
 
     @property
     def scalars(self) -> list[sympy.Expr]:
@@ -38,18 +45,19 @@ class Statement:
 
     @property
     def parameters(self) -> list[ParameterSymbol]:
-        return reachable(self.scalars)[1]
+        return reachable([*self.scalars, *(self.residuals[0].test.mesh.mapping or ())])[1]
 
 
 def listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def read_statement(equations: Any, unknowns: Any, bcs: Any) -> Statement:
+def read_statement(equations: Any, unknowns: Any, bcs: Any, data: Any = ()) -> Statement:
     forms = [_residual_form(equation) for equation in listed(equations)]
     if not forms:
         raise FormError("The list of equations is empty. Give at least one.")
-    conditions = [] if bcs is None else listed(bcs)
+    every = [] if bcs is None else listed(bcs)
+    conditions = [c for c in every if not isinstance(c, InitialCondition)]
     for condition in conditions:
         if not isinstance(condition, DirichletBC):
             raise FormError(
@@ -73,6 +81,8 @@ def read_statement(equations: Any, unknowns: Any, bcs: Any) -> Statement:
         states,
         [owner for owner in owners if not any(owner is state for state in states)],
         conditions,
+        [c for c in every if isinstance(c, InitialCondition)],
+        [] if data is None else listed(data),
         given,
         linear and unknowns is None,
         not isinstance(equations if unknowns is None else unknowns, list | tuple),

@@ -62,12 +62,14 @@ class System:
         residuals: Sequence[Residual],
         states: Sequence[Field],
         coefficients: Sequence[Any] = (),
+        spatial_axes: int | None = None,
     ) -> None:
         self.residuals = list(residuals)
         self.tests = [residual.test for residual in residuals]
         self.states = list(states)
         self.varying = [*states, *coefficients]
         self.mesh = self.tests[0].mesh
+        self.spatial_axes = spatial_axes or self.mesh.dim  # a further axis of the mesh is time
         self.test_starts = _first_components(self.tests)
         self.state_starts = _first_components(self.states)
         self.size = sum(field.space.size for field in states)

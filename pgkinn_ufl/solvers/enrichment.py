@@ -40,7 +40,9 @@ class Enrichment:
         self.regions = find_regions(system, held, setting) if self._planar else None
         self._domains = domains_of(system.mesh, self.regions)
         self._bases = {term: self._split_by_region(term) for term in self._planar}
-        if system.mesh.dim != 2 or any(state.space.periodic for state in system.states):
+        if {system.mesh.dim, system.spatial_axes} != {2} or any(
+            state.space.periodic for state in system.states
+        ):
             self._planar = []
         self.sites = [
             site for d in self._domains if self._planar for site in find_sites(system, held, d)

@@ -7,6 +7,7 @@ from types import TracebackType
 
 from tqdm import tqdm
 
+from pgkinn_ufl.solvers.distributed import is_root
 from pgkinn_ufl.solvers.options import Options
 from pgkinn_ufl.solvers.report import Iteration
 
@@ -23,7 +24,7 @@ class Monitor:
         self.after_step: Callable[[], None] | None = None
         self._bar = tqdm(
             total=100,
-            disable=not options.progress,
+            disable=not (options.progress and is_root()),
             leave=False,
             bar_format="{desc} |{bar:24}| {elapsed}",
             desc="starting",

@@ -52,7 +52,7 @@ class Norm:
         self.metric = grid.setting.zeros(len(grid.rows), len(self.part_of))
         for component, part in enumerate(self.part_of):
             self.metric[0, component] = grid.mesh.root.diameter**-2
-            self.metric[1 : 1 + grid.mesh.dim, component] = float(not self.pressures[part])
+            self.metric[1 : 1 + grid.system.spatial_axes, component] = float(not self.pressures[part])
 
     def _by_part(self, by_component: Tensor) -> Tensor:
         return torch.stack([by_component[part.start : part.stop].sum(0) for part in self.parts])

@@ -2,7 +2,7 @@
 
 import html
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Iteration(NamedTuple):
@@ -28,7 +28,7 @@ class Report:
     history: list[Iteration] = field(default_factory=list)
     features: list[str] = field(default_factory=list)  # what the solver added to the network
     notes: list[str] = field(default_factory=list)
-    covariance: object = None
+    covariance: Any = None  # of the unknown Constants' components, in the order given
 
     def _rows(self) -> list[tuple[str, str]]:
         estimate = "none"

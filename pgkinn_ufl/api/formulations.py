@@ -1,0 +1,4 @@
+def minimize(*a, **k):
+    raise NotImplementedError
+def collocate(*a, **k):
+    raise NotImplementedError

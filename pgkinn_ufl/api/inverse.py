@@ -1,0 +1,4 @@
+class Observation:
+    pass
+def inverse_solver(statement, regularization, setting, options):
+    raise NotImplementedError

@@ -1,0 +1,4 @@
+def plot(*a, **k):
+    raise NotImplementedError
+def compare(*a, **k):
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def is_root() -> bool:
+    return True
