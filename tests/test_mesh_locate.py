@@ -107,6 +107,14 @@ def test_a_hole_allows_nothing_beyond_its_chords():
     assert not inside(mesh, 0.999 * np.cos(0.3) * arch([0 * along, along]).T).any()
 
 
+def test_quadratic_edges_on_a_quickly_changing_curvature():
+    mesh = disc(12, order=2).mapped(lambda x: x * (1 + 0.15 * x[0] * x[1] + 0.15 * x[0] ** 3))
+    x, y = circle().T
+    true = circle() * (1 + 0.15 * x * y + 0.15 * x**3)[:, None]
+    assert inside(mesh, true).all()
+    assert not inside(mesh, 1.05 * true).any()
+
+
 def test_a_gentle_corner_is_no_curve():
     roof = create_rectangle(((-1, 0), (1, 1)), (6, 2))
     roof = roof.mapped(lambda x: [x[0], x[1] * (1 - 0.2 * abs(x[0]))])

@@ -1,0 +1,1 @@
+"""Cells, groups, generators, refinement and point location."""

@@ -55,9 +55,12 @@ def boundary_errors(mesh: Mesh) -> np.ndarray:
     if not curved.any():
         return _chord_errors(mesh.points, vertices, normals)
     # Curved facets miss by a small part of their bulge, and the straight ones among them by none.
-    nearby = np.zeros(len(mesh.points))
-    np.maximum.at(nearby, vertices, bulges[:, None])
-    return 0.05 * curved * nearby[vertices].max(axis=1)
+    # They miss by more where the curvature changes quickly.
+    most, least = np.zeros(len(mesh.points)), np.full(len(mesh.points), bulges.max())
+    np.maximum.at(most, vertices[curved], bulges[curved, None])
+    np.minimum.at(least, vertices[curved], bulges[curved, None])
+    most, least = most[vertices].max(axis=1), least[vertices].min(axis=1)
+    return np.where(curved, 0.05 * most + 0.2 * (most - least), 0)
 
 
 def _bulges(mesh: Mesh, facets: np.ndarray, normals: np.ndarray) -> np.ndarray:

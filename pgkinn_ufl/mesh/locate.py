@@ -219,7 +219,8 @@ class Locator:
         errors = errors[:, np.searchsorted(outer, cells)]
         # A point above an exterior facet may overhang the cell's other facets by about as much.
         heights = np.where(errors >= 0, beyond, 0).max(axis=0, initial=0)
-        return np.where(errors >= 0, errors, 1.5 * heights) + self._slack(cells)
+        overhang = np.minimum(1.5 * heights, errors.max(axis=0) - heights).clip(min=0)
+        return np.where(errors >= 0, errors, overhang) + self._slack(cells)
 
     def _near_boundary(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.mesh.lineage:
