@@ -72,7 +72,7 @@ def main(cells: int) -> None:
             parsing_alone = seconds(parser.read, large / name)
             print(
                 f"{name:15} {times[1]:8.1f} {times[1] / times[0]:7.1f} {peaks[1]:8.0f} "
-                f"{peaks[1] / peaks[0]:7.1f} {times[1] / parsing_alone:9.1f}"
+                f"{peaks[1] / peaks[0]:7.1f} {times[1] / parsing_alone:9.2f}"
             )
 
 

@@ -18,7 +18,7 @@ Curve{6} In Surface{1};
 Physical Curve("outer", 1) = {1:5};
 Physical Curve("crack", 2) = {6};
 Physical Surface("domain", 3) = {1};
-Physical Point("mouth", 4) = {2};
+Physical Point(4) = {2};
 
 // The slit is cut into the finished mesh, so a size given from outside must be respected here.
 If (Mesh.MeshSizeMax > 1e21)
@@ -32,3 +32,6 @@ Plugin(Crack).Dimension = 1;
 Plugin(Crack).PhysicalGroup = 2;
 Plugin(Crack).OpenBoundaryPhysicalGroup = 4;
 Plugin(Crack).Run;
+
+// The group of the mouth has served the plugin, and would hold only one of the two nodes there.
+Physical Point(4) -= {2};

@@ -121,8 +121,9 @@ def read_text(folder, name, text):
     return read_mesh(folder / name)
 
 
-def test_abaqus_sets_and_surfaces(tmp_path):
-    mesh = read_text(tmp_path, "a.inp", FLAT)
+@pytest.mark.parametrize("newline", ["\n", " \r\n"])
+def test_abaqus_sets_and_surfaces(tmp_path, newline):
+    mesh = read_text(tmp_path, "a.inp", FLAT.replace("\n", newline))
     areas = [volume(mesh, name) for name in ("square", "the wedge, too", "both", "everything")]
     assert areas == pytest.approx([1, 0.5, 1.5, 1.5])
     assert (length(mesh, "left"), length(mesh, "slope")) == pytest.approx((1, np.sqrt(2)))
@@ -210,7 +211,8 @@ def test_several_arrays_and_sets_go_by_name():
 def test_xdmf_with_tags_in_grids_of_their_own(tmp_path):
     def grid(name, cell_type, shape, nodes, rest):
         item = f'<DataItem Dimensions="{shape}" NumberType="Int" Format="XML">{nodes}</DataItem>'
-        return f'<Grid Name="{name}"><Topology TopologyType="{cell_type}">{item}</Topology>{rest}</Grid>'
+        topology = f'<Topology TopologyType="{cell_type}">{item}</Topology>'
+        return f'<Grid Name="{name}">{topology}{rest}</Grid>'
 
     def tag(name, value):
         item = f'<DataItem Dimensions="1 1" Format="XML">{value}</DataItem>'
@@ -250,6 +252,23 @@ def test_what_meshio_would_drop_is_refused_quietly(tmp_path, capfd):
     with pytest.raises(DataError, match="VTK type 6"):
         read_grids(tmp_path / "a.vtu", DataError)
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("count", ["POINTS 5", "CELL_TYPES 3", "region 1 3"])
+def test_false_count_in_a_vtk_header(tmp_path, count):
+    meshio.Mesh(POINTS, CELLS, cell_data={"region": [[1]] * 3}).write(tmp_path / "a.vtk")
+    data = (tmp_path / "a.vtk").read_bytes()
+    (tmp_path / "a.vtk").write_bytes(data.replace(count.encode(), count.encode() + b"000000000"))
+    with pytest.raises(MeshError, match="announces"):
+        read_mesh(tmp_path / "a.vtk")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_vtk_text_with_a_byte_order_mark(tmp_path, encoding):
+    path = tmp_path / "a.vtk"
+    meshio.Mesh(POINTS, CELLS).write(path, binary=False)
+    path.write_text(path.read_text(), encoding=encoding)
+    assert volume(read_mesh(path)) == pytest.approx(1.5)
 
 
 def test_bad_meshio_meshes():

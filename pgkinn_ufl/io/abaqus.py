@@ -139,7 +139,8 @@ class _Model:
 
     def _range(self, card: Card, scope: int, text: str) -> Integers:
         """Those of the labels in a range that exist, so a false range allocates nothing."""
-        first, last, step, *_ = [*card.numbers(np.int64, text).tolist(), 1, 0, 0]
+        bounds: list[int] = card.numbers(np.int64, text).tolist()
+        first, last, step = [*bounds, 1][:3] if len(bounds) in (2, 3) else (0, 0, 0)
         if not 0 <= first <= last or step < 1:
             raise card.refuse(f"expected first, last and an optional step, but found {text!r}")
         known = self.draft.node_numbers if card.keyword == "nset" else self.labels + self.ignored

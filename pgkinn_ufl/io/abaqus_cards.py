@@ -15,7 +15,7 @@ from pgkinn_ufl.io.mesh_text import decode, read_bytes
 MAX_INCLUDES = 1000
 
 _COMMENT = re.compile(r"\n[ \t]*\*\*.*")
-_KEYWORD = re.compile(r"\n[ \t]*\*(.*(?:(?<=,)\n[ \t]*[A-Za-z][\w ]*=.*)*)")
+_KEYWORD = re.compile(r"\n[ \t]*\*(.*(?:\n[ \t]*[A-Za-z][\w ]*=.*)*)")  # with continued options
 _FIELD = re.compile(r'(?:"[^"]*"|[^,"])+')
 
 

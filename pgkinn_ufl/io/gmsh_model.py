@@ -19,8 +19,6 @@ GEOMETRY_FORMATS = {
     ".step": "step",
     ".stp": "step",
     ".brep": "brep",
-    ".iges": "iges",
-    ".igs": "iges",
 }
 MAX_CELLS = 10**8
 

@@ -4,6 +4,7 @@ import contextlib
 import io
 import math
 import re
+import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +16,7 @@ from meshio.xdmf.common import xdmf_to_meshio_type
 from meshio.xdmf.main import XdmfReader
 
 from pgkinn_ufl.errors import MeshError, PGKinnError
+from pgkinn_ufl.io.mesh_text import read_bytes
 
 MESHIO_FORMATS = {
     ".vtk": "VTK",
@@ -28,6 +30,9 @@ MAX_STRUCTURED_POINTS = 10**7
 _REDIRECTION = threading.Lock()  # sys.stderr is shared by all threads
 _VTK_COUNTS = re.compile(
     rb"\n(POINTS|CELLS|CELL_TYPES|POINT_DATA|CELL_DATA|DIMENSIONS)((?: +\d{1,30}){1,3})", re.I
+)
+_VTK_ARRAYS = re.compile(  # components, or components and tuples
+    rb"\n(?:SCALARS \S{1,256} \w+ (\d{1,30})|\S{1,256} (\d{1,30}) (\d{1,30}) [a-z])"
 )
 
 
@@ -68,12 +73,22 @@ def _read(path: Path, file_format: str, step: int) -> list[meshio.Mesh]:
     if file_format == "Medit":
         return [meshio.medit.read(str(path))]
     if file_format == "VTK":
-        _check_vtk_counts(path.read_bytes())
-        return [meshio.vtk.read(str(path))]
+        return [_read_vtk(path)]
     # meshio would return the cells of the last piece alone.
     if (pieces := len(re.findall(rb"<Piece\s", path.read_bytes()))) > 1:
         raise ValueError(f"it has {pieces} pieces; ParaView's Clean to Grid filter joins them")
     return [meshio.vtu.read(str(path))]
+
+
+def _read_vtk(path: Path) -> meshio.Mesh:
+    data = read_bytes(path)
+    _check_vtk_counts(data)
+    if len(data) == path.stat().st_size:
+        return meshio.vtk.read(str(path))
+    with tempfile.TemporaryDirectory() as folder:  # meshio needs a file without a byte-order mark
+        plain = Path(folder, path.name)
+        plain.write_bytes(data)
+        return meshio.vtk.read(str(plain))
 
 
 def _check_vtk_counts(data: bytes) -> None:
@@ -85,6 +100,9 @@ def _check_vtk_counts(data: bytes) -> None:
                 raise ValueError(f"its structured grid exceeds {MAX_STRUCTURED_POINTS:,} points")
         elif max(counts) > len(data):
             raise ValueError(f"{keyword} announces {max(counts)} items in {len(data)} bytes")
+    for match in _VTK_ARRAYS.finditer(data):
+        if math.prod(int(count) for count in match.groups() if count) > len(data):
+            raise ValueError(f"a data array announces more items than fit in {len(data)} bytes")
 
 
 def _read_xdmf(path: Path, step: int) -> list[meshio.Mesh]:

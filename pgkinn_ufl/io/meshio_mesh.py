@@ -156,8 +156,8 @@ def _tag_cell_sets(draft: Draft, cell_sets: Any) -> None:
         if len(parts) != len(draft.cells):
             raise MeshError(
                 f"The cell set {name!r} of {draft.source} has {len(parts)} parts for "
-                f"{len(draft.cells)} cell blocks, so its cells are unknown. meshio does this to "
-                "some .inp files: pass the file to read_mesh instead."
+                f"{len(draft.cells)} cell blocks, so its cells are unknown. Give one list of "
+                "rows for each block, or pass the file to read_mesh."
             )
         for block, part in enumerate(parts):
             rows = np.asarray([] if part is None else part, dtype=np.int64).ravel()

@@ -125,7 +125,7 @@ def to_basix(layout: Layout) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     """
     if layout.dim == 0:
         return np.zeros(1, dtype=np.int64), np.zeros((0, 1))
-    points = _lagrange(layout.cell_type, layout.order).points
+    points = np.asarray(_lagrange(layout.cell_type, layout.order).points)
     wanted = [tuple(place) for place in np.rint(layout.order * points).astype(int).tolist()]
     column = {place: index for index, place in enumerate(lattice(layout))}
     missing = [place for place in wanted if place not in column]

@@ -31,7 +31,7 @@ def read_mesh(
     """Read a mesh file with its groups, or mesh a geometry file with gmsh.
 
     Mesh files are .msh, .inp, .mesh, .vtk, .vtu and .xdmf. Geometry
-    files are .geo, .step, .brep and .iges; for these, `size` is the largest cell size and `order`
+    files are .geo, .step and .brep; for these, `size` is the largest cell size and `order`
     the polynomial order of the cells' shape. A .geo file is a program: read only those you trust.
     """
     file = _existing_file(path)
