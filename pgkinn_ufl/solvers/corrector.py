@@ -151,16 +151,19 @@ class Corrector:
         return float((self._left.T @ load).abs().max() / (gross + floor + 1e-300))
 
     def refuse_unbalanced(self, rows: Tensor) -> float:
-        """Beyond what quadrature, straight edges or a smoothed jump explain, raise."""
-        share = self.imbalance(rows)
-        if share > (5e-2 if self.grid.constraints.smoothed_jumps else 2e-3):
-            raise SolveError(
-                "The problem has no solution: the operator and the conditions leave a constant "
-                f"or a rigid motion free, and {share:.1%} of the load acts on it. Balance the "
-                "sources with the boundary fluxes (forces and moments in elasticity, inflow and "
-                "outflow in a flow), or add a Dirichlet condition."
-            )
-        return share
+        return refuse_share(self.imbalance(rows), self.grid.constraints.smoothed_jumps)
+
+
+def refuse_share(share: float, smoothed_jumps: bool) -> float:
+    """Raise for an imbalance beyond what quadrature, straight edges or a smoothed jump explain."""
+    if share > (5e-2 if smoothed_jumps else 2e-3):
+        raise SolveError(
+            "The problem has no solution: the operator and the conditions leave a constant "
+            f"or a rigid motion free, and {share:.1%} of the load acts on it. Balance the "
+            "sources with the boundary fluxes (forces and moments in elasticity, inflow and "
+            "outflow in a flow), or add a Dirichlet condition."
+        )
+    return share
 
 
 def _pins(modes: np.ndarray, allowed: np.ndarray) -> np.ndarray:

@@ -31,14 +31,28 @@ def free_modes(grid: Discretisation, matrix: scipy.sparse.csr_array) -> FreeMode
             if not candidates.shape[1]:
                 continue
             for operator, bound in ((matrix, magnitude), (matrix.T, magnitude.T)):
-                scale = _on_free_dofs(grid, bound @ np.abs(candidates)).sum(axis=1)
-                image = _on_free_dofs(grid, operator @ candidates)[scale > 0]
-                null = _null_combinations(image / scale[scale > 0, None], _NEGLIGIBLE)
+                null = _null_modes(grid, operator, bound, candidates)
                 if null.shape[1]:
-                    modes.append(candidates @ null)
+                    modes.append(null)
                     parts += [index] * null.shape[1]
                     break
     return FreeModes(np.hstack(modes), parts)
+
+
+def is_null(grid: Discretisation, operator: scipy.sparse.sparray, mode: np.ndarray) -> bool:
+    """Whether the operator maps a mode to zero, but for rounding."""
+    return bool(_null_modes(grid, operator, abs(operator), mode[:, None]).shape[1])
+
+
+def _null_modes(
+    grid: Discretisation,
+    operator: scipy.sparse.sparray,
+    magnitude: scipy.sparse.sparray,
+    candidates: np.ndarray,
+) -> np.ndarray:
+    scale = _on_free_dofs(grid, magnitude @ np.abs(candidates)).sum(axis=1)
+    image = _on_free_dofs(grid, operator @ candidates)[scale > 0]
+    return candidates @ _null_combinations(image / scale[scale > 0, None], _NEGLIGIBLE)
 
 
 def _on_free_dofs(grid: Discretisation, rows: np.ndarray) -> np.ndarray:

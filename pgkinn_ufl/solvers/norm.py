@@ -3,6 +3,7 @@
 from collections import defaultdict
 from functools import cached_property
 
+import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
@@ -50,9 +51,12 @@ class Norm:
         self.part_of = [i for i, part in enumerate(self.parts) for _ in part]
         # (jet rows, components): the weight of each squared jet in the norm
         self.metric = grid.setting.zeros(len(grid.rows), len(self.part_of))
+        extent = np.ptp(grid.mesh.bounding_box, axis=0)[: grid.system.spatial_axes]
         for component, part in enumerate(self.part_of):
-            self.metric[0, component] = grid.mesh.root.diameter**-2
-            self.metric[1 : 1 + grid.system.spatial_axes, component] = float(not self.pressures[part])
+            self.metric[0, component] = 1 / float(extent @ extent)
+            self.metric[1 : 1 + grid.system.spatial_axes, component] = float(
+                not self.pressures[part]
+            )
 
     def _by_part(self, by_component: Tensor) -> Tensor:
         return torch.stack([by_component[part.start : part.stop].sum(0) for part in self.parts])

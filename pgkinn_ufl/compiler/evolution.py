@@ -1,0 +1,146 @@
+"""What a time derivative adds to a form: the term that holds the initial condition.
+
+The state jumps from its initial value to its limit at the start, and the time derivative of that
+jump is an integral over the first slice. So the condition enters in L2, weighted as the equation
+weights it, and may be rough or disagree with the boundary values.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import sympy
+
+from pgkinn_ufl.compiler.kernel import compile_scalars
+from pgkinn_ufl.compiler.points import Points, Setting
+from pgkinn_ufl.errors import FormError
+from pgkinn_ufl.language.calculus import partial, postorder, substitute, terminals, total_derivative
+from pgkinn_ufl.language.nodes import ZERO, Comparison, Extremum
+from pgkinn_ufl.language.symbols import Apply, ConstantSymbol, Coordinate, Jet, ParameterSymbol, jet
+from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.spaces.field import Field
+from pgkinn_ufl.spaces.initial import InitialCondition
+
+InitialValues = Mapping[tuple[Field, int], sympy.Expr]  # by state and component
+_SAMPLES = 4096
+_MOST_SWITCHES = 64
+
+
+def fold_timed_calls(
+    integrand: sympy.Expr, states: Sequence[Field], time: ParameterSymbol
+) -> sympy.Expr:
+    """As `fold_calls`, with time as one more coordinate."""
+    folded = {}
+    for call in terminals(integrand):
+        if isinstance(call, Apply) and call.field in states:
+            slots = {i: getattr(z, "axis", z) for i, z in enumerate(call.inputs) if _is_axis(z)}
+            own = tuple(getattr(call.field.space.element, "inputs", None) or ())
+            wanted = [*range(call.field.mesh.dim), time]
+            if call.inputs != own or sorted(slots.values(), key=str) != sorted(wanted, key=str):
+                raise FormError(
+                    f"The unknown {call.field.name} is applied to other inputs, or has other "
+                    f"fields among its own, which needs each coordinate and {time} once among "
+                    "them. Add those to `inputs`; for a delay, step in time."
+                )
+            whole = all(i in slots for i in call.derivatives)
+            directions = [slots[i] for i in call.derivatives if whole]
+            folded[call] = jet(call.field, call.component, directions) if whole else ZERO
+    return substitute(integrand, folded)
+
+
+def _is_axis(node: sympy.Expr) -> bool:
+    return isinstance(node, Coordinate | ParameterSymbol)
+
+
+def rates(scalars: Iterable[sympy.Expr], fields: Sequence[Field]) -> list[Jet]:
+    """The fields' derivatives by a Parameter that occur in some scalars."""
+    return [
+        node
+        for node in postorder(scalars)
+        if isinstance(node, Jet)
+        and node.field in fields
+        and any(isinstance(direction, ParameterSymbol) for direction in node.derivatives)
+    ]
+
+
+def initial_values(
+    conditions: Sequence[InitialCondition], states: Sequence[Field], evolving: Sequence[Jet]
+) -> InitialValues:
+    """A value for each component that has a time derivative. The later condition wins."""
+    needed = {(rate.field, rate.component) for rate in evolving}
+    values = {}
+    for condition in conditions:
+        own = {
+            (state, component): value
+            for state in filter(condition.applies_to, states)
+            for component, value in zip(condition.target.components, condition.values, strict=True)
+        }
+        if not own:
+            raise FormError(
+                f"{condition} is for {condition.field or condition.target.space}, which is neither "
+                "an unknown of these equations nor the space of one. Make it with the unknown."
+            )
+        if needed.isdisjoint(own):
+            raise FormError(
+                f"{condition} is for a quantity whose derivative by {condition.time} is not in "
+                f"the form, so it has no initial value to choose. Add the term with "
+                f"diff(u, {condition.time}), or remove the condition."
+            )
+        values.update({key: value for key, value in own.items() if key in needed})
+    for rate in evolving:
+        if (rate.field, rate.component) not in values:
+            name, time = jet(rate.field, rate.component), rate.derivatives[-1]
+            raise FormError(
+                f"The form holds {rate}, but {name} has no initial condition. Add "
+                f"initial_condition(value, {time}, target) to bcs."
+            )
+    return values
+
+
+def initial_integrand(
+    integrand: sympy.Expr, states: Sequence[Field], values: InitialValues
+) -> sympy.Expr:
+    """The integrand's slope by each time derivative, times the jump at the start."""
+    terms = []
+    for rate in rates([integrand], states):
+        jump = jet(rate.field, rate.component) - values[rate.field, rate.component]  # type: ignore[index]
+        for axis in rate.derivatives[:-1]:
+            jump = total_derivative(jump, axis)
+        terms.append(partial(integrand, rate) * jump)
+    return sympy.Add(*terms)
+
+
+def switching_times(scalars: Iterable[sympy.Expr], time: ParameterSymbol, mesh: Mesh) -> np.ndarray:
+    """The sorted times at which a choice that depends on time alone changes."""
+    levels = []
+    for node in postorder(scalars):
+        if isinstance(node, Comparison | Extremum | sympy.Abs | sympy.sign):
+            level = node.args[0] - sum(node.args[1:])
+            if {s for s in terminals(level) if not isinstance(s, ConstantSymbol)} == {time}:
+                levels.append(level)
+    low, high = time.parameter.range
+    found = [np.empty(0)]
+    for level in levels:
+        kernel = compile_scalars([level])
+
+        def positive(times: np.ndarray) -> np.ndarray:
+            setting = Setting(parameters={time: times})
+            anywhere = Points(mesh, 0, np.zeros(1, int), np.zeros((len(times), mesh.dim)), setting)
+            return kernel.stacked(anywhere)[0].numpy() > 0  # noqa: B023
+
+        samples = np.linspace(low, high, _SAMPLES)
+        signs = positive(samples)
+        changes = np.flatnonzero(signs[1:] != signs[:-1])
+        before, after = samples[changes], samples[changes + 1]
+        for _ in range(50 if len(changes) else 0):
+            middle = (before + after) / 2
+            same = positive(middle) == signs[changes]
+            before, after = np.where(same, middle, before), np.where(same, after, middle)
+        found.append(after)
+    times, gap = np.sort(np.concatenate(found)), 1e-9 * (high - low)
+    times = times[(np.diff(times, prepend=low) > gap) & (times < high - gap)]
+    if len(times) > _MOST_SWITCHES:
+        raise FormError(
+            f"The data switch {len(times)} times as {time} runs over its range, and one network "
+            f"follows at most {_MOST_SWITCHES}. Shorten the range, or step in time."
+        )
+    return times
