@@ -1,8 +1,80 @@
-def write(*a, **k):
-    raise NotImplementedError
+"""Results for ParaView, saved solutions, and fields from other programs' files."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from pgkinn_ufl.api.evaluate import setting_for
+from pgkinn_ufl.api.views import parts_of, sampling_mesh, sweep
+from pgkinn_ufl.errors import DataError
+from pgkinn_ufl.io import paraview
+from pgkinn_ufl.io.atomic import as_path
+from pgkinn_ufl.io.result_grid import result_grid
+from pgkinn_ufl.language.expression import Expr
+from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.solvers.distributed import is_root
+
+
+def write(
+    path: Any,
+    /,
+    *,
+    parameters: Mapping[Any, Any] | None = None,
+    time: float | None = None,
+    **fields: Any,
+) -> Path:
+    """Write expressions, by name, and the mesh's groups to .vtu or .xdmf; return the file to open.
+
+    A sequence of values for one of the `parameters` gives a time series, which for .vtu is a .pvd
+    file. `time` adds one step to a series, in place of any steps from that time on. A mesh among
+    the fields is the one to sample on.
+    """
+    file = as_path(path, paraview.SUFFIXES)
+    swept, cases = sweep(parameters)
+    if time is not None and (swept or not isinstance(time, Real) or not math.isfinite(time)):
+        raise DataError(
+            "time= takes one finite number, and cannot go with a sequence of Parameter values or "
+            f"name a field; got {time!r}."
+        )
+    expressions = _named_parts(fields)
+    given = next((value for value in fields.values() if isinstance(value, Mesh)), None)
+    mesh, scalars = sampling_mesh(list(expressions.values()), given)
+    settings = [setting_for(scalars, values) for values in cases]
+    components = {name: expression.components for name, expression in expressions.items()}
+    grids = (result_grid(mesh, components, setting) for setting in settings)
+    if swept or time is not None or file.suffix.lower() == ".pvd":
+        file = paraview.series_path(file)
+        times = [values[swept] for values in cases] if swept else [float(time or 0)]
+        if is_root():
+            paraview.write_series(file, zip(times, grids, strict=True), append=time is not None)
+    elif is_root():
+        paraview.write_grid(file, next(grids))
+    return file
+
+
+def _named_parts(fields: Mapping[str, Any]) -> dict[str, Expr]:
+    if not fields:
+        raise DataError('Name what to write, as in write("result.vtu", u=uh) or mesh=mesh.')
+    named: dict[str, Expr] = {}
+    for name, value in fields.items():
+        parts = [] if isinstance(value, Mesh) else parts_of(value)
+        for index, part in enumerate(parts):
+            label = paraview.printable(name if len(parts) == 1 else f"{name}_{index}")
+            if not label or label in named:
+                raise DataError(f"Each field needs a name of its own, but {label!r} is not one.")
+            named[label] = part
+    return named
+
+
 def load(*a, **k):
     raise NotImplementedError
+
+
 def read_image(*a, **k):
     raise NotImplementedError
+
+
 def read_function(*a, **k):
     raise NotImplementedError

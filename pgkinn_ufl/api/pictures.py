@@ -1,4 +1,212 @@
-def plot(*a, **k):
-    raise NotImplementedError
-def compare(*a, **k):
-    raise NotImplementedError
+"""`plot` and `compare`. matplotlib is imported only when something is drawn."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pgkinn_ufl.api.evaluate import relative_error, setting_for
+from pgkinn_ufl.api.function import Function, FunctionPart
+from pgkinn_ufl.api.views import parts_of, sampling_mesh, sweep
+from pgkinn_ufl.compiler.evaluation import reachable
+from pgkinn_ufl.errors import DataError, FormError
+from pgkinn_ufl.io import charts
+from pgkinn_ufl.io.sampling import Samples
+from pgkinn_ufl.language.calculus import postorder
+from pgkinn_ufl.language.expression import Expr, as_expr
+from pgkinn_ufl.language.symbols import Coordinate
+from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.solvers.distributed import is_root
+from pgkinn_ufl.solvers.report import Report
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot(
+    what: Any,
+    path: Any = None,
+    *,
+    ax: Any = None,
+    parameters: Mapping[Any, Any] | None = None,
+    title: str | None = None,
+    displacement: Any = None,
+    edges: bool = False,
+) -> Figure:
+    """Draw an expression, a mesh with its groups, or a report's history; save it to `path`.
+
+    A vector shows its magnitude, and a solid its boundary. `displacement` deforms the mesh. One of
+    the `parameters` may have a sequence of values. A network of other fields is drawn over its
+    inputs, and `edges` draws a network's univariate functions.
+    """
+    from pgkinn_ufl.io import figures
+
+    file = None if path is None else figures.picture_path(path)
+    if what is None:
+        raise DataError("Expected something to plot, but got None. A report exists after a solve.")
+    if isinstance(what, Report):
+        figure, axes = figures.panels(1, ax)
+        charts.draw_history(axes[0], what)
+    elif edges or (_is_law(what) and displacement is None):
+        figure, axes = _plot_network(what, ax, edges)
+    else:
+        figure, axes = _plot_on_mesh(what, ax, parameters, displacement)
+    if title is not None:
+        (axes[0].set_title if len(axes) == 1 else figure.suptitle)(title)
+    if file is not None and is_root():
+        figures.save_figure(figure, file)
+    return figure
+
+
+def _is_law(what: Any) -> bool:
+    if not isinstance(what, Function) or len(what.fields) < 2:
+        return False
+    return not any(isinstance(node, Coordinate) for node in postorder(what.components.flat))
+
+
+def _plot_network(what: Any, ax: Any, edges: bool) -> tuple[Figure, list[Any]]:
+    from pgkinn_ufl.io import figures
+
+    if not isinstance(what, FunctionPart) or not what.field.networks:
+        raise FormError("edges=True needs a Function that is a network. Leave it out.")
+    terms = [t for t in what.field.networks if set(t.components) & set(what.subspace.components)]
+    law = charts.law_curves(terms[0], what.field.bounds) if _is_law(what) else {}
+    curves = list(law.items())
+    curves += [item for term in terms if edges for item in charts.edge_curves(term).items()]
+    shown = curves[: charts.MOST_PANELS]
+    figure, axes = figures.panels(len(shown), ax, width=4.4 if len(shown) < 3 else 2.8)
+    for own, (label, lines) in zip(axes, shown, strict=True):
+        charts.draw_edges(own, lines)
+        own.set_xlabel(figures.literal(label))
+        own.set_ylabel(figures.literal(what.field.name) if label in law else "")
+    if len(shown) < len(curves):
+        figure.supxlabel(f"the first {len(shown)} of {len(curves)} panels")
+    return figure, axes
+
+
+def _plot_on_mesh(
+    what: Any, ax: Any, parameters: Mapping[Any, Any] | None, displacement: Any
+) -> tuple[Figure, list[Any]]:
+    from pgkinn_ufl.io import drawing, figures
+
+    parts = [] if isinstance(what, Mesh) else parts_of(what)
+    moves = [] if displacement is None else [as_expr(displacement)]
+    mesh, scalars = sampling_mesh([*parts, *moves], None if parts else what)
+    mesh = mesh if parts else what
+    if moves and (moves[0].components.size != mesh.dim or len(moves[0].shape) > 1):
+        raise FormError(f"Expected a displacement of shape ({mesh.dim},), got {moves[0].shape}.")
+    if not parts and parameters is None and mesh.mapping:
+        parameters = _middles(scalars)
+    swept, cases = sweep(parameters)
+    shift = [scalar for move in moves for scalar in move.components.flat]
+    scenes = [drawing.Scene(mesh, setting_for(scalars, values), shift) for values in cases]
+    notes = [figures.literal(f"{swept} = {values[swept]:g}") if swept else "" for values in cases]
+    if mesh.dim == 1 and parts:
+        figure, axes = figures.panels(len(parts), ax)
+        for own, part in zip(axes, parts, strict=True):
+            names = [f"component {i}" for i in np.ndindex(part.shape)] if part.shape else [""]
+            for scene, note in zip(scenes, notes, strict=True):
+                labels = [f"{name.replace(',)', ')')} {note}".strip() for name in names]
+                drawing.draw_curves(own, scene, list(part.components.flat), labels)
+            if 1 < len(names) * len(scenes) <= 12:
+                own.legend()
+        return figure, axes
+    aspect = 0.15 if mesh.dim == 1 else scenes[0].aspect()
+    figure, axes = figures.panels(len(scenes) * (len(parts) or 1), ax, aspect, mesh.dim == 3)
+    free = iter(axes)
+    for scene, note in zip(scenes, notes, strict=True):
+        if not parts:
+            drawing.draw_mesh(own := next(free), scene)
+            own.set_title(note)
+        for index, part in enumerate(parts):
+            drawing.draw_field(own := next(free), scene, list(part.components.flat))
+            words = [f"part {index}" * (len(parts) > 1), "magnitude" * (part.components.size > 1)]
+            own.set_title(", ".join(filter(None, [*words, note])) or own.get_title())
+    return figure, axes
+
+
+def _middles(scalars: Any) -> dict[str, float]:
+    return {s.parameter.name: sum(s.parameter.range) / 2 for s in reachable(scalars)[1]}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """Relative errors. `max` is the largest sampled error over the reference's largest value."""
+
+    L2: float
+    H1: float
+    max: float
+    _pair: tuple[Expr, Expr] = field(kw_only=True)
+    _parameters: Mapping[str, float] = field(kw_only=True)
+    _drawn: list[Figure] = field(default_factory=list, kw_only=True)
+
+    @property
+    def figure(self) -> Figure:
+        """The solution, the reference and their difference."""
+        if not self._drawn:
+            self._drawn.append(_plot_pair(*self._pair, self._parameters))
+        return self._drawn[0]
+
+    def _rows(self) -> list[tuple[str, str]]:
+        errors = {"L2": self.L2, "H1": self.H1, "max": self.max}
+        return [("norm", "relative error"), *((norm, f"{e:.2e}") for norm, e in errors.items())]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{norm:<6}{error}" for norm, error in self._rows())
+
+    def _repr_html_(self) -> str:
+        rows = "".join(f"<tr><th>{norm}</th><td>{error}</td></tr>" for norm, error in self._rows())
+        picture = base64.b64encode(self.figure._repr_png_()).decode()  # type: ignore[attr-defined]
+        return f'<table>{rows}</table><img src="data:image/png;base64,{picture}">'
+
+
+def compare(
+    uh: Any, reference: Any, path: Any = None, parameters: Mapping[Any, Any] | None = None
+) -> Comparison:
+    """The errors against an expression or a Function on any mesh; a picture is saved to `path`.
+
+    The result prints as a table, and has `.L2`, `.H1`, `.max` and `.figure`.
+    """
+    swept, (values, *_) = sweep(parameters)
+    if swept:
+        raise DataError(f"compare needs one number for {swept}. Call it once for each value.")
+    norms = [relative_error(uh, reference, norm, values) for norm in ("L2", "H1")]
+    pair = as_expr(uh), as_expr(reference)
+    mesh, scalars = sampling_mesh(pair, pair[0].mesh)
+    sampled = Samples(mesh).values(
+        scalars[: 2 * pair[0].components.size], setting_for(scalars, values)
+    )
+    ours, theirs = np.split(sampled[np.isfinite(sampled).all(axis=1)], 2, axis=1)
+    error, size = (np.linalg.norm(v, axis=1).max() for v in (ours - theirs, theirs))
+    result = Comparison(norms[0], norms[1], float(error / size), _pair=pair, _parameters=values)
+    if path is not None:
+        from pgkinn_ufl.io import figures
+
+        file = figures.picture_path(path)
+        if is_root():
+            figures.save_figure(result.figure, file)
+    return result
+
+
+def _plot_pair(ours: Expr, theirs: Expr, parameters: Mapping[str, float]) -> Figure:
+    from pgkinn_ufl.io import drawing, figures
+
+    mesh, scalars = sampling_mesh([ours, theirs], ours.mesh)
+    scene = drawing.Scene(mesh, setting_for(scalars, parameters))
+    figure, axes = figures.panels(3, None, scene.aspect(), mesh.dim == 3, width=3.6)
+    solution, reference, error = (list(e.components.flat) for e in (ours, theirs, ours - theirs))
+    if mesh.dim == 1:
+        for ax, own in zip(axes, (solution, reference, error), strict=True):
+            drawing.draw_curves(ax, scene, own, [""] * len(own))
+    else:
+        scale = drawing.draw_field(axes[1], scene, reference)
+        drawing.draw_field(axes[0], scene, solution, scale)
+        drawing.draw_field(axes[2], scene, error, signed=len(error) == 1)
+    magnitude = " (magnitude)" if len(error) > 1 and mesh.dim > 1 else ""
+    for ax, name in zip(axes, ("solution", "reference", "error"), strict=True):
+        ax.set_title(name + magnitude)
+    return figure
