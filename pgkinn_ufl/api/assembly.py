@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from pgkinn_ufl.api.evaluate import setting_for
+from pgkinn_ufl.api.evaluate import setting_for, single_valued
 from pgkinn_ufl.compiler.discretisation import Discretisation
-from pgkinn_ufl.compiler.evaluation import integrate
+from pgkinn_ufl.compiler.evaluation import integrate, pulled_integrals
+from pgkinn_ufl.compiler.points import Setting
 from pgkinn_ufl.compiler.system import Region, Residual, System
 from pgkinn_ufl.compiler.tangent import Tangent
 from pgkinn_ufl.errors import FormError
@@ -52,11 +53,16 @@ def _layout(argument: Any) -> DofLayout:
     return DofLayout(bases)
 
 
+def _setting(form: Form, parameters: Mapping[Any, Any] | None) -> Setting:
+    scalars = [integral.integrand for integral in form.integrals]
+    return single_valued(setting_for(scalars, parameters, form.mesh))
+
+
 def _discretise(form: Form, parameters: Mapping[Any, Any] | None) -> Discretisation:
     test: Any = form.test
     trials: Any = [] if form.trial is None else [form.trial]
-    system = System([Residual(form.integrals, test)], trials)
-    setting = setting_for([integral.integrand for integral in form.integrals], parameters)
+    system = System([Residual(pulled_integrals(form.integrals, test.mesh), test)], trials)
+    setting = _setting(form, parameters)
     grid = Discretisation(
         system, _layout(test), [], setting, trial=next(map(_layout, trials), None)
     )
@@ -67,7 +73,7 @@ def _discretise(form: Form, parameters: Mapping[Any, Any] | None) -> Discretisat
 def assemble_scalar(form: Form, parameters: Mapping[Any, Any] | None = None) -> float:
     """The value of a form without test or trial function."""
     _check(form, 0)
-    setting = setting_for([integral.integrand for integral in form.integrals], parameters)
+    setting = _setting(form, parameters)
     return sum(
         float(integrate([i.integrand], form.mesh, Region.of(i.measure), setting))
         for i in form.integrals

@@ -1,5 +1,6 @@
 """Values and integrals of expressions."""
 
+import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -12,14 +13,18 @@ from torch import Tensor
 
 from pgkinn_ufl.compiler.degree import quadrature_degree
 from pgkinn_ufl.compiler.discretisation import as_written, region_points
+from pgkinn_ufl.compiler.geometry import motion_of
 from pgkinn_ufl.compiler.kernel import Kernel, compile_scalars
 from pgkinn_ufl.compiler.points import Points, Setting, scattered_points
 from pgkinn_ufl.compiler.system import Region
 from pgkinn_ufl.errors import DataError, PGKinnWarning
-from pgkinn_ufl.language.calculus import postorder
-from pgkinn_ufl.language.symbols import Apply, Jet, ParameterSymbol
+from pgkinn_ufl.language.calculus import postorder, substitute_all
+from pgkinn_ufl.language.forms import Integral
+from pgkinn_ufl.language.symbols import Apply, Coordinate, Jet, ParameterSymbol, apply
 from pgkinn_ufl.mesh.mesh import Mesh
-from pgkinn_ufl.spaces.field import Field, NodalTerm
+from pgkinn_ufl.spaces.elements import KAN
+from pgkinn_ufl.spaces.field import Field, NetworkTerm, NodalTerm
+from pgkinn_ufl.spaces.space import FunctionSpace
 
 
 def reachable(scalars: Iterable[sympy.Expr]) -> tuple[list[Field], list[ParameterSymbol]]:
@@ -58,10 +63,15 @@ def bind_parameters(
     for symbol, name in zip(symbols, names, strict=True):
         value = bound[symbol] = real_tensor(by_name[name], f"The value of {name}")
         low, high = symbol.parameter.range
-        slack = 1e-9 * (high - low)
-        if not value.isfinite().all():
+        numbers = value.numpy(force=True)
+        least, most = numbers.min(initial=low), numbers.max(initial=high)
+        if not -math.inf < least <= most < math.inf:
             raise DataError(f"The value of the Parameter {name} is not finite.")
-        if warn and ((value < low - slack) | (value > high + slack)).any():
+        if warn and symbol.parameter.log and least <= 0:
+            raise DataError(
+                f"{name} has a logarithmic range, so it must be positive: got {least:g}."
+            )
+        if warn and (least < low - 1e-9 * abs(low) or most > high + 1e-9 * abs(high)):
             warnings.warn(
                 f"{name} is outside its range ({low:g}, {high:g}), where nothing was trained.",
                 PGKinnWarning,
@@ -103,7 +113,10 @@ def device_of(fields: Sequence[Field]) -> torch.device:
 
 def located(mesh: Mesh, x: Tensor, setting: Setting) -> Iterator[tuple[np.ndarray, Points]]:
     """Batches of a user's points (n, dim). A Parameter may have a value for each point."""
-    cells, reference = mesh.locate(x.numpy(force=True))
+    if motion := motion_of(mesh):
+        x, cells, reference = motion.unmoved(mesh, x, setting)
+    else:
+        cells, reference = mesh.locate(x.numpy(force=True))
     for rows, points in scattered_points(mesh, cells, reference, setting):
         own = {p: v[rows] if np.ndim(v) else v for p, v in setting.parameters.items()}
         given = x[rows].T.to(setting.device)
@@ -111,11 +124,79 @@ def located(mesh: Mesh, x: Tensor, setting: Setting) -> Iterator[tuple[np.ndarra
 
 
 def evaluate_at(kernel: Kernel, mesh: Mesh, x: Tensor, setting: Setting) -> Tensor:
-    """(n, outputs)"""
+    """(n, outputs), for a kernel of scalars that were pulled back to the mesh."""
     values = setting.zeros(len(x), len(kernel.outputs))
     for rows, points in located(mesh, x, setting):
         values[rows] = kernel.stacked(points).T
     return values
+
+
+def moving_parameters(meshes: Iterable[Mesh]) -> list[ParameterSymbol]:
+    """The Parameters that move any of these meshes."""
+    motions = filter(None, map(motion_of, meshes))
+    return list(dict.fromkeys(symbol for motion in motions for symbol in motion.parameters))
+
+
+class _Elsewhere(torch.nn.Module):
+    """Scalars on another mesh, in the guise of a network of the position and the Parameters."""
+
+    def __init__(self, scalars: Sequence[sympy.Expr], mesh: Mesh) -> None:
+        super().__init__()
+        fields, symbols = reachable(scalars)
+        self.symbols = list(dict.fromkeys([*symbols, *moving_parameters([mesh])]))
+        self.mesh, self.kernel = mesh, compile_scalars(pulled_back(scalars, mesh))
+        self.anchor = torch.nn.Parameter(torch.empty(0, device=device_of(fields)))
+
+    def forward(self, z: Tensor) -> Tensor:
+        dim = self.mesh.dim
+        values = dict(zip(self.symbols, z.T[dim:], strict=True))
+        setting = Setting(z.device, values, z.requires_grad)
+        return evaluate_at(self.kernel, self.mesh, z[:, :dim], setting)
+
+    def prepare(self, inputs: Tensor, layout: Any) -> Tensor:
+        return inputs[0]
+
+    def jets(self, z: Tensor) -> Tensor:
+        return self(z.T).T[None]
+
+
+def pulled_back(scalars: Sequence[sympy.Expr], mesh: Mesh) -> list[sympy.Expr]:
+    """Scalars of the physical domain as a kernel must compute them at the points of this mesh.
+
+    They stay as they are unless Parameters move it, or the mesh of a field in them.
+    """
+    motion = motion_of(mesh)
+    foreign: dict[Mesh, list[Jet]] = {}
+    for node in postorder(scalars):
+        own = node.field.mesh if isinstance(node, Jet) else mesh
+        if own.root is not mesh.root and (motion or own.mapping):
+            foreign.setdefault(own, []).append(node)
+    position = motion.mapping if motion else [Coordinate(a, mesh) for a in range(mesh.dim)]
+    calls = {}
+    for own, jets in foreign.items():
+        reader: Any = _Elsewhere(jets, own)
+        element = KAN((len(jets),))
+        field = Field(FunctionSpace(own, element), "coefficient", jets[0].field.name)
+        field.terms = [NetworkTerm(range(len(jets)), element, reader, (), 0)]
+        inputs = [*position, *reader.symbols]
+        calls.update({node: apply(field, i, (), inputs) for i, node in enumerate(jets)})
+    if motion is None:
+        return substitute_all(scalars, calls.get) if calls else list(scalars)
+    rule = motion.rule(mesh)
+    return substitute_all(scalars, lambda node: calls[node] if node in calls else rule(node))
+
+
+def pulled_integrands(scalars: Sequence[sympy.Expr], mesh: Mesh, kind: str) -> list[sympy.Expr]:
+    """`pulled_back`, times the stretch of the measure "dx" or "ds"."""
+    motion, pulled = motion_of(mesh), pulled_back(scalars, mesh)
+    return [scalar * motion.stretch(kind, mesh) for scalar in pulled] if motion else pulled
+
+
+def pulled_integrals(integrals: Sequence[Integral], mesh: Mesh) -> list[Integral]:
+    return [
+        replace(i, integrand=pulled_integrands([i.integrand], mesh, i.measure.kind)[0])
+        for i in integrals
+    ]
 
 
 def resolving_mesh(mesh: Mesh, fields: Sequence[Field]) -> Mesh:
@@ -129,7 +210,7 @@ def integrate(
     scalars: Sequence[sympy.Expr], mesh: Mesh, region: Region, setting: Setting
 ) -> Tensor:
     """(scalars,). Unless the region sets a rule, the cells are those that resolve the fields."""
-    kernel = compile_scalars(scalars)
+    kernel = compile_scalars(pulled_integrands(scalars, mesh, region.kind))
     if region.degree is None and region.scheme is None:
         mesh = resolving_mesh(mesh, reachable(scalars)[0])
     degree, scheme = as_written(region, quadrature_degree(kernel.graph, kernel.outputs, mesh, {}))
