@@ -1,4 +1,99 @@
+"""A solve that saves its unknowns as it goes, and resumes from them."""
+
+import time
+from typing import Any
+
+from pgkinn_ufl.api.function import Function
+from pgkinn_ufl.api.statement import Statement
+from pgkinn_ufl.errors import DataError, FormError
+from pgkinn_ufl.io.atomic import as_path
+from pgkinn_ufl.io.loading import Loader
+from pgkinn_ufl.io.saving import Saver, as_json
+from pgkinn_ufl.language.terminals import Constant, Parameter
+from pgkinn_ufl.solvers.distributed import is_root
+from pgkinn_ufl.spaces.field import Field
+
+_OVERHEAD = 0.05  # the share of the time that saving may take
+_SHORTEST_PAUSE = 1.0  # seconds, to spare the disk
+
+
 class Checkpointer:
-    def __init__(self, path, statement): ...
-    def save_if_due(self): ...
-    def save(self): ...
+    """The file is an ordinary saved solution, which also says what problem it belongs to."""
+
+    def __init__(self, path: Any, statement: Statement) -> None:
+        self._path = as_path(path)
+        self._unknowns: list[Any] = [
+            u.field if isinstance(u, Function) else u for u in statement.unknowns
+        ]
+        self._mesh = statement.residuals[0].test.mesh
+        self._parameters = sorted((s.parameter for s in statement.parameters), key=lambda p: p.name)
+        self._due = 0.0
+        if self._path.exists():
+            try:
+                self._resume(Loader(self._path))
+            except DataError as error:
+                raise DataError(
+                    f"Cannot resume. {error} To start afresh, delete the file or give "
+                    "checkpoint= another name."
+                ) from error
+
+    def _signature(self, saver: Saver) -> Any:
+        """What must be the same to resume. A new saver gives the same keys for the same one."""
+        for item in (*self._unknowns, self._mesh, *self._parameters):
+            saver.key(item)
+        unknowns = [
+            saver.space(u) if isinstance(u, Field) else {"shape": u.shape} for u in self._unknowns
+        ]
+        parameters = [saver.parameter(p) for p in saver.objects if isinstance(p, Parameter)]
+        return as_json({"unknowns": unknowns, "parameters": parameters}, {})
+
+    def _resume(self, loader: Loader) -> None:
+        ours = Saver()
+        signature, saved = self._signature(ours), loader.header.get("problem")
+        if saved != signature:
+            raise DataError(
+                f"{self._path} was not written as a checkpoint."
+                if saved is None
+                else f"{self._path} has other unknowns, elements or Parameters than this problem."
+            )
+        loader.attach(self._unknowns[0].mesh)
+        # Networks must read the problem's own Functions and Constants, not saved copies of them.
+        loader.known |= {ours.key(item): item for item in ours.objects}
+        restored = []
+        with loader.checking():
+            for unknown in self._unknowns:
+                table, index = ours.key(unknown)
+                record = loader.header[table][index]
+                if isinstance(unknown, Field):
+                    restored.append(loader.values(record, unknown.space))
+                else:
+                    restored.append(self._checked_value(unknown, record["value"]))
+        for unknown, values in zip(self._unknowns, restored, strict=True):
+            if isinstance(unknown, Field):
+                unknown.assign(values[0])
+                unknown.partition = values[1]
+            else:
+                unknown.value = values
+
+    @staticmethod
+    def _checked_value(constant: Constant, value: Any) -> Any:
+        trial = Constant(constant.mesh, constant.value, constant.bounds)
+        try:
+            trial.value = value
+        except FormError:
+            raise ValueError(f"its {constant.name} is no value within the bounds") from None
+        return trial.value
+
+    def save_if_due(self) -> None:
+        if time.perf_counter() >= self._due:
+            self._save(Saver(with_estimates=False))  # those of an earlier solve are stale
+
+    def save(self) -> None:
+        self._save(Saver())
+
+    def _save(self, saver: Saver) -> None:
+        started = time.perf_counter()
+        if is_root():
+            saver.write(self._path, self._unknowns, problem=self._signature(saver))
+        ended = time.perf_counter()
+        self._due = ended + max((ended - started) / _OVERHEAD, _SHORTEST_PAUSE)

@@ -7,14 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from pgkinn_ufl.api.evaluate import setting_for
+from pgkinn_ufl.api.function import Function
 from pgkinn_ufl.api.views import parts_of, sampling_mesh, sweep
 from pgkinn_ufl.errors import DataError
-from pgkinn_ufl.io import paraview
+from pgkinn_ufl.io import field_files, paraview
 from pgkinn_ufl.io.atomic import as_path
+from pgkinn_ufl.io.loading import Loader
 from pgkinn_ufl.io.result_grid import result_grid
 from pgkinn_ufl.language.expression import Expr
 from pgkinn_ufl.mesh.mesh import Mesh
 from pgkinn_ufl.solvers.distributed import is_root
+from pgkinn_ufl.spaces.field import Field
 
 
 def write(
@@ -41,7 +44,7 @@ def write(
     expressions = _named_parts(fields)
     given = next((value for value in fields.values() if isinstance(value, Mesh)), None)
     mesh, scalars = sampling_mesh(list(expressions.values()), given)
-    settings = [setting_for(scalars, values) for values in cases]
+    settings = [setting_for(scalars, values, mesh) for values in cases]
     components = {name: expression.components for name, expression in expressions.items()}
     grids = (result_grid(mesh, components, setting) for setting in settings)
     if swept or time is not None or file.suffix.lower() == ".pvd":
@@ -68,13 +71,30 @@ def _named_parts(fields: Mapping[str, Any]) -> dict[str, Expr]:
     return named
 
 
-def load(*a, **k):
-    raise NotImplementedError
+def load(path: Any, mesh: Mesh | None = None) -> Any:
+    """The Function that `save` wrote, or a list for a checkpoint of several unknowns.
+
+    It lies on a mesh of its own, or on `mesh`, which must have the cells that it was saved with.
+    """
+    if not isinstance(mesh, Mesh | None):
+        raise DataError(f"load takes a path and then a mesh, but got a {type(mesh).__name__}.")
+    loader = Loader(as_path(path))
+    if mesh is not None:
+        loader.attach(mesh)
+    with loader.checking():
+        owners = [loader.get(*key) for key in loader.unknowns]
+        loaded = [Function._of(owner) if isinstance(owner, Field) else owner for owner in owners]
+    return loaded[0] if len(loaded) == 1 else loaded
 
 
-def read_image(*a, **k):
-    raise NotImplementedError
+def read_image(path: Any, mesh: Mesh) -> Function:
+    """A picture stretched over the mesh's bounding box: 0 where it is black, 1 where white."""
+    return Function._of(field_files.image_field(path, mesh))
 
 
-def read_function(*a, **k):
-    raise NotImplementedError
+def read_function(path: Any, name: str | None = None, *, step: int = -1) -> Function:
+    """A field of a .vtu or .xdmf file, on that file's mesh. Of a series, the last `step` is read.
+
+    Point data gives a Lagrange Function, and cell data a piecewise constant one.
+    """
+    return Function._of(field_files.result_field(as_path(path, field_files.SUFFIXES), name, step))

@@ -14,9 +14,12 @@ from pgkinn_ufl.compiler.evaluation import device_of, reachable, real_tensor, re
 from pgkinn_ufl.compiler.kernel import compile_scalars, limit_from_inside
 from pgkinn_ufl.compiler.points import Points, Setting
 from pgkinn_ufl.errors import FormError, PGKinnWarning, SolveError
+from pgkinn_ufl.io.atomic import as_path
+from pgkinn_ufl.io.saving import Saver
 from pgkinn_ufl.language.expression import Expr, as_expr, field_expr, refuse_interior_facets, tensor
 from pgkinn_ufl.language.symbols import apply, jet
 from pgkinn_ufl.solvers.architecture import new_terms
+from pgkinn_ufl.solvers.distributed import is_root
 from pgkinn_ufl.solvers.interpolation import Target, fit_network, interpolate_nodes
 from pgkinn_ufl.solvers.regions import cell_data
 from pgkinn_ufl.solvers.report import Report
@@ -135,6 +138,12 @@ class Function(FunctionPart):
     def copy(self) -> "Function":
         return Function._of(self.field.copy())
 
+    def save(self, path: Any) -> None:
+        """Write one .npz file with all that `load` needs: the mesh, the inputs and the report."""
+        file = as_path(path)
+        if is_root():
+            Saver().write(file, [self.field])
+
     def __deepcopy__(self, memo: dict[int, Any]) -> "Function":
         return self.copy()
 
@@ -204,7 +213,7 @@ class Function(FunctionPart):
 
     def indicators(self) -> "Function":
         """Each cell's part of the error estimate, which is the root of their sum of squares."""
-        values = self._estimated().indicators
+        values = (self._estimated() if self.field.indicators is None else self.field).indicators
         assert values is not None
         return Function._of(cell_data(self.field.mesh.root, values, "indicators").field)
 
@@ -212,7 +221,8 @@ class Function(FunctionPart):
         if self.field.correction is None:
             raise SolveError(
                 f"{self.field.name} has no error estimate, and so no correction or indicators. "
-                "They come from solve, for the state of an equation."
+                "They come from solve, for the state of an equation. A solution over time or "
+                "Parameters has no correction."
             )
         return self.field
 
@@ -233,10 +243,9 @@ def _same_kind(source: Field, field: Field) -> bool:
 def _from_callable(function: Any, size: int) -> Target:
     def values_at(points: Points) -> torch.Tensor:
         values = real_tensor(_stacked(function(points.x.numpy(force=True).copy())), "The values")
-        if (
-            values.ndim
-            and values.numel() != size * points.count
-            or (values.ndim and values.shape[-1] != points.count)
+        if values.ndim and (values.numel(), values.shape[-1]) != (
+            size * points.count,
+            points.count,
         ):
             raise FormError(
                 f"For coordinates of shape {tuple(points.x.shape)} the callable must return "
@@ -263,9 +272,9 @@ def _expression_of(field: Field) -> Expr:
     """A network of other fields shows its inputs, so that derivatives can pass through them."""
     scalars = [jet(field, component) for component in range(field.space.size)]
     element = field.space.element
-    if isinstance(element, NetworkElement) and element.inputs and len(field.terms) == 1:
-        if Expr(tensor(list(element.inputs), (len(element.inputs),))).fields:
-            scalars = [apply(field, c, (), element.inputs) for c in range(field.space.size)]
+    inputs = element.inputs if isinstance(element, NetworkElement) else None
+    if inputs and len(field.terms) == 1 and Expr(tensor(list(inputs), (len(inputs),))).fields:
+        scalars = [apply(field, c, (), inputs) for c in range(field.space.size)]
     return Expr(tensor([bounded(scalar, field.bounds) for scalar in scalars], field.shape))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from pgkinn_ufl.api.evaluate import relative_error, setting_for
 from pgkinn_ufl.api.function import Function, FunctionPart
 from pgkinn_ufl.api.views import parts_of, sampling_mesh, sweep
-from pgkinn_ufl.compiler.evaluation import reachable
+from pgkinn_ufl.compiler.evaluation import moving_parameters
 from pgkinn_ufl.errors import DataError, FormError
 from pgkinn_ufl.io import charts
 from pgkinn_ufl.io.sampling import Samples
@@ -100,10 +100,10 @@ def _plot_on_mesh(
     if moves and (moves[0].components.size != mesh.dim or len(moves[0].shape) > 1):
         raise FormError(f"Expected a displacement of shape ({mesh.dim},), got {moves[0].shape}.")
     if not parts and parameters is None and mesh.mapping:
-        parameters = _middles(scalars)
+        parameters = _middles(mesh)
     swept, cases = sweep(parameters)
     shift = [scalar for move in moves for scalar in move.components.flat]
-    scenes = [drawing.Scene(mesh, setting_for(scalars, values), shift) for values in cases]
+    scenes = [drawing.Scene(mesh, setting_for(scalars, values, mesh), shift) for values in cases]
     notes = [figures.literal(f"{swept} = {values[swept]:g}") if swept else "" for values in cases]
     if mesh.dim == 1 and parts:
         figure, axes = figures.panels(len(parts), ax)
@@ -129,8 +129,8 @@ def _plot_on_mesh(
     return figure, axes
 
 
-def _middles(scalars: Any) -> dict[str, float]:
-    return {s.parameter.name: sum(s.parameter.range) / 2 for s in reachable(scalars)[1]}
+def _middles(mesh: Mesh) -> dict[str, float]:
+    return {s.parameter.name: sum(s.parameter.range) / 2 for s in moving_parameters([mesh])}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -177,9 +177,7 @@ def compare(
     norms = [relative_error(uh, reference, norm, values) for norm in ("L2", "H1")]
     pair = as_expr(uh), as_expr(reference)
     mesh, scalars = sampling_mesh(pair, pair[0].mesh)
-    sampled = Samples(mesh).values(
-        scalars[: 2 * pair[0].components.size], setting_for(scalars, values)
-    )
+    sampled = Samples(mesh).values(scalars, setting_for(scalars, values, mesh))
     ours, theirs = np.split(sampled[np.isfinite(sampled).all(axis=1)], 2, axis=1)
     error, size = (np.linalg.norm(v, axis=1).max() for v in (ours - theirs, theirs))
     result = Comparison(norms[0], norms[1], float(error / size), _pair=pair, _parameters=values)
@@ -196,7 +194,7 @@ def _plot_pair(ours: Expr, theirs: Expr, parameters: Mapping[str, float]) -> Fig
     from pgkinn_ufl.io import drawing, figures
 
     mesh, scalars = sampling_mesh([ours, theirs], ours.mesh)
-    scene = drawing.Scene(mesh, setting_for(scalars, parameters))
+    scene = drawing.Scene(mesh, setting_for(scalars, parameters, mesh))
     figure, axes = figures.panels(3, None, scene.aspect(), mesh.dim == 3, width=3.6)
     solution, reference, error = (list(e.components.flat) for e in (ours, theirs, ours - theirs))
     if mesh.dim == 1:

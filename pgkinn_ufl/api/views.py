@@ -25,13 +25,13 @@ def parts_of(value: Any) -> list[Expr]:
 def sampling_mesh(
     expressions: Sequence[Expr], mesh: Mesh | None = None
 ) -> tuple[Mesh, list[sympy.Expr]]:
-    """The cells that resolve the expressions, and all scalars whose Parameters need values."""
+    """The cells that resolve the expressions, and all their scalars."""
     scalars = [scalar for expression in expressions for scalar in expression.components.flat]
     fields = reachable(scalars)[0]
     if mesh is None:  # a network's domain comes before that of data, such as a picture's
         trained = [field.mesh for e in expressions for field in e.fields if field.networks]
         mesh = trained[0] if trained else mesh_of(*expressions)
-    return resolving_mesh(mesh, fields), [*scalars, *(mesh.mapping or ())]
+    return resolving_mesh(mesh, fields), scalars
 
 
 def sweep(parameters: Mapping[Any, Any] | None) -> tuple[str | None, list[dict[str, float]]]:

@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 import torch
 
-from pgkinn_ufl.compiler.evaluation import reachable
+from pgkinn_ufl.compiler.evaluation import pulled_back, reachable
 from pgkinn_ufl.compiler.geometry import moved_coordinates
 from pgkinn_ufl.compiler.kernel import compile_scalars
 from pgkinn_ufl.compiler.points import BATCH_POINTS, Points, Setting
@@ -92,7 +92,8 @@ class Samples:
         self, scalars: Sequence[sympy.Expr], setting: Setting, centres: bool = False
     ) -> np.ndarray:
         """(points, scalars), or with `centres` (small cells, scalars)."""
-        return _joined(map(compile_scalars(scalars).stacked, self._batches(setting, centres)))
+        kernel = compile_scalars(pulled_back(scalars, self.mesh))
+        return _joined(map(kernel.stacked, self._batches(setting, centres)))
 
     def keys(self) -> np.ndarray:
         """A number for each point, shared by its copies in neighbours but not across a slit."""
