@@ -106,8 +106,11 @@ def _columns(table: Table, axes: list[str], names: list[str], source: str) -> li
         if any(table[axis].any() for axis in AXIS_NAMES if axis not in wanted and axis in table):
             raise pg.DataError(f"{source} has points off the {len(axes)}D mesh. Remove them.")
         return named
+    positions = [
+        (wanted.index(n) if n in wanted else -1, table.get(n)) for n in (*AXIS_NAMES, *names)
+    ]
     if len(columns) == len(wanted) and all(
-        found is None or found is column for found, column in zip(named, columns, strict=True)
+        found is None or (index >= 0 and found is columns[index]) for index, found in positions
     ):
         return columns
     raise pg.DataError(
