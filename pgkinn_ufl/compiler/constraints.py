@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from pgkinn_ufl.compiler.kernel import Kernel, compile_scalars
+from pgkinn_ufl.compiler.parts import solenoidal_components
+from pgkinn_ufl.compiler.periodicity import refuse_aperiodic
 from pgkinn_ufl.compiler.points import Points, Setting, scattered_points
 from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.errors import FormError
@@ -24,11 +26,13 @@ class Held(NamedTuple):
     component: int
     where: object
     value: Kernel | None
+    solenoidal: bool = False  # whether it is on a vector whose divergence a pressure constrains
 
 
 def match_conditions(system: System, conditions: Sequence[DirichletBC]) -> list[Held]:
     """Find the components of the system that each condition is about."""
-    held = []
+    refuse_aperiodic(system)
+    held, solenoidal = [], solenoidal_components(system)
     for condition in conditions:
         space, field = condition.target.space, condition.field
         on_states = [
@@ -48,7 +52,8 @@ def match_conditions(system: System, conditions: Sequence[DirichletBC]) -> list[
             )
         for component, value in zip(condition.target.components, condition.values, strict=True):
             kernel = compile_scalars([value], system.varying) if on_states else None
-            held += [Held(s + component, condition.where, kernel) for s in on_states or on_tests]
+            own = [start + component for start in on_states or on_tests]
+            held += [Held(c, condition.where, kernel, c in solenoidal) for c in own]
     return held
 
 
@@ -111,7 +116,7 @@ class Constraints:
         for condition, dofs, points in self._nodes:
             values[dofs] = _values(condition, points)
             if id(condition) in jumps:
-                values[dofs] += _blend(jumps[id(condition)], points)
+                values[dofs] += _blend(jumps[id(condition)], points, condition.solenoidal)
         return self.setting.tensor(values[self.layout.first_copy[self.tied]])
 
     def _jumps(self) -> dict[int, dict[int, np.ndarray]]:
@@ -120,19 +125,20 @@ class Constraints:
         A jump in the data has infinite energy, so it is spread over the loser's first facet.
         """
         mesh, jumps = self.mesh.root, {}
-        for component in range(len(self.layout.bases)):
+        for component, basis in enumerate(self.layout.bases):
             corners = [
                 (condition, *corner)
                 for condition in self.held
                 if condition.component == component and condition.value is not None
                 for corner in _corner_values(mesh, condition, self.setting)
             ]
-            winner = np.zeros(len(mesh.points))
+            hats = scalar_basis(mesh, "Lagrange", 1, basis.periodic)
+            winner = np.zeros(hats.size)
             for _, block, cells, local, values in corners:
-                winner[mesh.blocks[block].vertices[cells, local]] = values
+                winner[hats.cell_dofs[block][cells, local]] = values
             spread = np.ptp(np.concatenate([c[-1] for c in corners])) if corners else 0.0
             for condition, block, cells, local, values in corners:
-                vertices = mesh.blocks[block].vertices
+                vertices = hats.cell_dofs[block]
                 lack = winner[vertices[cells, local]] - values
                 real = np.abs(lack) > 1e-6 * spread + 1e-12 * np.abs(values)
                 if real.any():
@@ -180,7 +186,9 @@ def _corner_values(
     return batches
 
 
-def _blend(tables: dict[int, np.ndarray], points: Points) -> np.ndarray:
+def _blend(tables: dict[int, np.ndarray], points: Points, solenoidal: bool) -> np.ndarray:
+    """What the vertices lack, fading over their facets. A solenoidal field must gain no flux,
+    so its profile dips below zero: its integral vanishes, also at any element's nodes."""
     root = points.mesh.root
     cells, reference = points.mesh.to_root(points.block, points.cells, points.reference)
     hats = scalar_basis(root, "Lagrange", 1)
@@ -188,7 +196,9 @@ def _blend(tables: dict[int, np.ndarray], points: Points) -> np.ndarray:
     for block, table in tables.items():
         rows = (cells >= root.offsets[block]) & (cells < root.offsets[block + 1])
         if rows.any():
-            t = hats.tabulate(block, reference[rows, 0], 0)[0]
-            smooth = t**3 * (10 - 15 * t + 6 * t**2)
-            result[rows] = (smooth * table[cells[rows] - root.offsets[block]]).sum(axis=1)
+            lacks = table[cells[rows] - root.offsets[block]]  # (points, vertices)
+            weights = hats.tabulate(block, reference[rows, 0], 0)[0] * (lacks != 0)
+            t = weights.sum(axis=1)  # 1 where the values conflict, and 0 one facet away
+            step = 10 - 15 * t + 6 * t**2
+            result[rows] = (weights * lacks).sum(axis=1) * t**2 * (2 - step if solenoidal else step)
     return result

@@ -15,7 +15,7 @@ from pgkinn_ufl.compiler.discretisation import Discretisation, State
 from pgkinn_ufl.compiler.points import Setting
 from pgkinn_ufl.errors import SolveError
 from pgkinn_ufl.solvers.dissection import Dissection
-from pgkinn_ufl.solvers.free_modes import free_modes
+from pgkinn_ufl.solvers.free_modes import free_modes, is_null
 from pgkinn_ufl.solvers.frontal import factorize
 from pgkinn_ufl.solvers.memory import require_memory
 
@@ -49,7 +49,7 @@ class Corrector:
         self.modes = free_modes(grid, matrix)
         first = layout.first_copy
         own = (first == np.arange(layout.size)) & ~constraints.fixed
-        pins = _pins(self.modes.dofs, own)
+        pins = _pins(grid, self.modes.dofs, own)
         own[pins] = False
         members = np.flatnonzero(own[first])
         numbers = (np.cumsum(own) - 1)[first[members]]
@@ -73,10 +73,17 @@ class Corrector:
     def _prepare_modes(self, matrix: scipy.sparse.csr_array, pins: np.ndarray) -> None:
         grid, tensor = self.grid, self.grid.setting.tensor
         units = (grid.layout.first_copy[:, None] == pins).astype(float)
-        right, left = (
-            tensor(units) - self._spread(self._factor.solve(self._gather(tensor(a @ units)), flag))
-            for a, flag in ((matrix, False), (matrix.T, True))
-        )
+
+        def null_space(operator: scipy.sparse.sparray, transpose: bool) -> Tensor:
+            """The modes themselves where they serve, for they are free of rounding."""
+            solved = self._factor.solve(self._gather(tensor(operator @ units)), transpose)
+            modes = self.modes.dofs
+            # Each solved column is one at its own pin and zero at the others.
+            vectors = (tensor(units) - self._spread(solved)) @ tensor(modes[pins])
+            exact = [is_null(grid, operator, mode) for mode in modes.T]
+            return torch.where(torch.tensor(exact, device=vectors.device), tensor(modes), vectors)
+
+        right, left = null_space(matrix, False), null_space(matrix.T, True)
         masses = []
         for mode in tensor(self.modes.dofs).T:
             state = grid.nodal_state(mode)
@@ -142,13 +149,14 @@ class Corrector:
         if not self.modes.parts:
             return 0.0
         weak, nodes, _ = self._split(rows[:, None])
-        lifted = self._lift.add_to(torch.zeros_like(weak), nodes).numpy(force=True)
-        load = weak - self.grid.setting.tensor(self._matrix @ lifted)
-        modes = self.grid.setting.tensor(self.modes.dofs)
-        gross = (self._left.abs().T @ (weak.abs() + (load - weak).abs())).max()
-        # A mode is carried by its own part's rows; the others hold rounding only.
-        floor = 1e-9 * float(load.abs().max() * modes.abs().max())
-        return float((self._left.T @ load).abs().max() / (gross + floor + 1e-300))
+        lifted = self._lift.add_to(torch.zeros_like(weak), nodes).numpy(force=True)[:, 0]
+        sources, left = weak.numpy(force=True)[:, 0], self._left.numpy(force=True)
+        fluxes = self._matrix @ lifted
+        rounding = 1e-7 * (abs(self._matrix) @ abs(lifted))
+        net = abs((sources - fluxes) @ left)
+        gross = (abs(sources) + abs(fluxes) + rounding) @ abs(left) + 1e-300
+        parts = np.array(self.modes.parts)  # the modes of one part share their units
+        return max(float(net[parts == p].max() / gross[parts == p].max()) for p in set(parts))
 
     def refuse_unbalanced(self, rows: Tensor) -> float:
         return refuse_share(self.imbalance(rows), self.grid.constraints.smoothed_jumps)
@@ -166,11 +174,16 @@ def refuse_share(share: float, smoothed_jumps: bool) -> float:
     return share
 
 
-def _pins(modes: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-    """As many dofs as modes, which no combination of the modes leaves all at rest."""
+def _pins(grid: Discretisation, modes: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """As many dofs as modes, which no combination of the modes leaves all at rest.
+
+    They lie in large cells, for a dof in a tiny one has next to no hold on the others.
+    """
     if not modes.shape[1]:
         return np.empty(0, dtype=np.int64)
-    order = scipy.linalg.qr((modes * allowed[:, None]).T, mode="r", pivoting=True)[1]
+    cells = np.concatenate([numbering.owners()[0] for numbering in grid.layout.numberings])
+    hold = allowed * np.sqrt(grid.mesh.cell_diameters[cells])
+    order = scipy.linalg.qr((modes * hold[:, None]).T, mode="r", pivoting=True)[1]
     return order[: modes.shape[1]]
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from pgkinn_ufl.compiler.discretisation import Discretisation
+from pgkinn_ufl.compiler.parts import parts_of
 from pgkinn_ufl.mesh.topology import connected_components
-from pgkinn_ufl.solvers.norm import parts_of
 
 _NEGLIGIBLE = 2e-13  # of the terms that cancel in a row of the matrix
 

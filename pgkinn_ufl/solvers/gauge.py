@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from pgkinn_ufl.compiler.constraints import Held
 from pgkinn_ufl.compiler.discretisation import Discretisation
+from pgkinn_ufl.compiler.parts import parts_of
 from pgkinn_ufl.compiler.points import Setting
 from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.compiler.tangent import Tangent
@@ -20,7 +21,6 @@ from pgkinn_ufl.mesh.topology import connected_components
 from pgkinn_ufl.solvers.corrector import refuse_share
 from pgkinn_ufl.solvers.free_modes import free_modes, is_null
 from pgkinn_ufl.solvers.level import network_rule
-from pgkinn_ufl.solvers.norm import parts_of
 from pgkinn_ufl.solvers.partition import Partition
 
 

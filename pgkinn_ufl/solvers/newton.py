@@ -27,18 +27,38 @@ class NoConvergence(SolveError):
 
 
 class Linearisation:
-    """The equations to first order about a state."""
+    """The equations to first order about a state.
 
-    def __init__(self, grid: Discretisation, state: State) -> None:
+    An `earlier` one on the same grid lends its factorisation if the derivative is unchanged.
+    """
+
+    def __init__(
+        self, grid: Discretisation, state: State, earlier: "Linearisation | None" = None
+    ) -> None:
         self.tangent = Tangent(grid, state)
-        matrix = self.tangent.matrix()
-        if not np.isfinite(matrix.data).all():
-            raise NoConvergence("The derivative of the form is not finite at the initial guess.")
-        self.corrector = Corrector(grid, matrix)
+        self.corrector: Corrector
+        if earlier is not None and _same_slopes(self.tangent, earlier.tangent):
+            self.corrector = earlier.corrector
+            grid.means = self.corrector.means
+        else:
+            matrix = self.tangent.matrix()
+            if not np.isfinite(matrix.data).all():
+                raise NoConvergence(
+                    "The derivative of the form is not finite at the initial guess."
+                )
+            self.corrector = Corrector(grid, matrix)
         self._offset = grid.residual(state) - self.tangent.apply(state)
 
     def residual(self, state: State) -> Tensor:
         return self._offset + self.tangent.apply(state)
+
+
+def _same_slopes(first: Tangent, second: Tangent) -> bool:
+    return first.discretisation is second.discretisation and all(
+        torch.equal(mine, theirs)
+        for batches in zip(first.slopes, second.slopes, strict=True)
+        for mine, theirs in zip(*batches, strict=True)
+    )
 
 
 @dataclass

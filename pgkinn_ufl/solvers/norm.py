@@ -3,44 +3,21 @@
 from collections import defaultdict
 from functools import cached_property
 
+import basix
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
 from pgkinn_ufl.compiler.discretisation import Discretisation, State
-from pgkinn_ufl.compiler.system import System
+from pgkinn_ufl.compiler.parts import parts_of, pressures_of
 from pgkinn_ufl.compiler.tangent import Assembly, Tangent
 from pgkinn_ufl.solvers.dissection import Dissection
 from pgkinn_ufl.solvers.frontal import Root, cholesky
 
 NEARLY_CONSTANT = 1e-7
-
-
-def parts_of(system: System) -> list[range]:
-    """The components of each physical quantity: an unknown, or one element of a mixed one."""
-    return [
-        range(start + components.start, start + components.stop)
-        for test, start in zip(system.tests, system.test_starts, strict=True)
-        for _, components in test.space.parts
-    ]
-
-
-def pressures_of(system: System) -> list[bool]:
-    """Which parts are multipliers: free of derivatives in their own equation, unlike another."""
-    derivatives = list(system.rows)
-    orders = [
-        max(
-            (
-                len(derivatives[test.row]) + len(derivatives[state.row])
-                for test, state in system.couplings
-                if test.component in part and state.component in part
-            ),
-            default=0,
-        )
-        for part in parts_of(system)
-    ]
-    return [order == 0 and max(orders) >= 2 for order in orders]
+_SLIGHT = 1e-2  # of the size at which a part would matter
+_NOISE = 0.3  # of a part's norm
 
 
 class Norm:
@@ -87,34 +64,55 @@ class Norm:
         varying = self.cell_squares(state, self.moments(state)[0]).sum(1).sqrt()
         sizes = torch.where(varying > NEARLY_CONSTANT * whole, varying, whole)
         if len(self.parts) > 1:
-            implied = self._implied_sizes(state, tangent)
-            sizes = torch.where(sizes > NEARLY_CONSTANT * implied, sizes, implied)
+            implied = self._implied_sizes(sizes, tangent)
+            vanishing = sizes <= NEARLY_CONSTANT * implied
+            if (slight := sizes <= _SLIGHT * implied).any():
+                vanishing |= slight & (self._unresolved(state) > _NOISE * sizes)
+            sizes = torch.where(vanishing, implied, sizes)
         return torch.where(sizes > 0, sizes, 1.0)
 
-    def _implied_sizes(self, state: State, tangent: Tangent) -> Tensor:
+    def _implied_sizes(self, sizes: Tensor, tangent: Tangent) -> Tensor:
         """The least size at which a part would matter in an equation, beside the other parts.
 
         It stands in for a part that vanishes, as the pressure does in Couette flow.
         """
-        effect: dict[tuple, float] = defaultdict(float)  # of a part as it is
-        per_unit: dict[tuple, float] = defaultdict(float)  # of a part of norm one
-        volume = sum(float(batch.points.weights.sum()) for batch in self.grid.volume)
-        for batch, slopes, jets in zip(self.grid.batches, tangent.slopes, state.jets, strict=True):
+        # By equation and kind of flux, then by part: the squared effect of a part of norm one.
+        effects: dict[tuple, dict[int, float]] = defaultdict(lambda: defaultdict(float))
+        for batch, slopes in zip(self.grid.batches, tangent.slopes, strict=True):
             weights = batch.points.weights.flatten()
             for (test, trial), slope in zip(batch.integrand.pairs, slopes, strict=True):
                 if batch.integrand.region.kind == "dx" and self.metric[trial] > 0:
-                    key = (
-                        (self.part_of[test.component], test.row > 0),
-                        self.part_of[trial.component],
-                    )
-                    effect[key] += float((weights * (slope * jets[trial]).square()).sum())
-                    per_unit[key] += float((weights * slope**2).sum() / self.metric[trial]) / volume
-        implied = [[] for _ in self.parts]  # type: list[list[float]]
-        for (flux, part), unit in per_unit.items():
-            others = sum(size for (f, p), size in effect.items() if f == flux and p != part)
-            if others > 0 and unit > 0:
-                implied[part].append((others / unit) ** 0.5)
-        return self.grid.setting.tensor([min(sizes, default=0.0) for sizes in implied])
+                    effect = float((weights * slope**2).sum() / self.metric[trial])
+                    flux = self.part_of[test.component], test.row > 0
+                    effects[flux][self.part_of[trial.component]] += effect
+        implied: list[list[float]] = [[] for _ in self.parts]
+        for by_part in effects.values():
+            for part, unit in by_part.items():
+                others = sum(e * float(sizes[p]) ** 2 for p, e in by_part.items() if p != part)
+                if others > 0 and unit > 0:
+                    implied[part].append((others / unit) ** 0.5)
+        return self.grid.setting.tensor([min(found, default=0.0) for found in implied])
+
+    def _unresolved(self, state: State) -> Tensor:
+        """For each part, the norm of what lies in the two highest degrees of the elements, or
+        beyond. Where that is much of it, the part is the other parts' discretisation error."""
+        grid = self.grid
+        squares = grid.setting.zeros(len(self.part_of))
+        for batch, jets in zip(grid.volume, state.jets, strict=False):
+            points = batch.points
+            cell_type = basix.CellType[grid.mesh.blocks[points.block].cell_type]
+            for component, basis in enumerate(grid.layout.bases):
+                degree = max(
+                    basis.polynomial_degree - 3 + self.pressures[self.part_of[component]], 0
+                )
+                table = basix.tabulate_polynomials(
+                    basix.PolynomialType.legendre, cell_type, degree, points.reference.copy()
+                )  # (polynomials, q), orthonormal
+                values = jets[:, component].unflatten(1, points.shape)
+                smooth = values @ grid.setting.tensor((table * points.rule).T @ table)
+                rest = ((values - smooth).square() * points.weights).sum((1, 2))
+                squares[component] += rest @ self.metric[:, component]
+        return self._by_part(squares).sqrt()
 
     def indicators(self, error: State, sizes: Tensor) -> Tensor:
         """Each cell's share of the squared relative error."""
