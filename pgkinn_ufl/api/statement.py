@@ -7,9 +7,10 @@ from typing import Any
 import sympy
 
 from pgkinn_ufl.api.function import Function
+from pgkinn_ufl.api.observation import Observation
 from pgkinn_ufl.compiler.evaluation import reachable
 from pgkinn_ufl.compiler.system import Residual
-from pgkinn_ufl.errors import FormError
+from pgkinn_ufl.errors import DataError, FormError
 from pgkinn_ufl.language.calculus import postorder
 from pgkinn_ufl.language.expression import field_expr
 from pgkinn_ufl.language.forms import Equation, Form
@@ -29,7 +30,7 @@ class Statement:
     coefficients: list[Field | Constant]
     conditions: list[DirichletBC]
     initial_conditions: list[InitialCondition]
-    data: list[Any]
+    data: list[Observation]
     unknowns: list[Function | Constant]
     from_trial_functions: bool  # then the unknowns are ours, and the user gets copies
     single: bool  # whether the user gets one result rather than a list
@@ -41,11 +42,13 @@ class Statement:
     @property
     def scalars(self) -> list[sympy.Expr]:
         integrands = [i.integrand for residual in self.residuals for i in residual.integrals]
-        return [*integrands, *(value for bc in self.conditions for value in bc.values)]
+        observed = [scalar for each in self.data for scalar in each.expr.components.flat]
+        return [*integrands, *(value for bc in self.conditions for value in bc.values), *observed]
 
     @property
     def parameters(self) -> list[ParameterSymbol]:
-        return reachable([*self.scalars, *(self.residuals[0].test.mesh.mapping or ())])[1]
+        moving = [x for residual in self.residuals[:1] for x in residual.test.mesh.mapping or ()]
+        return reachable([*self.scalars, *moving])[1]
 
 
 def listed(value: Any) -> list[Any]:
@@ -54,7 +57,14 @@ def listed(value: Any) -> list[Any]:
 
 def read_statement(equations: Any, unknowns: Any, bcs: Any, data: Any = ()) -> Statement:
     forms = [_residual_form(equation) for equation in listed(equations)]
-    if not forms:
+    observations = [] if data is None else listed(data)
+    for observation in observations:
+        if not isinstance(observation, Observation):
+            raise DataError(
+                f"data must hold Observations, but holds a {type(observation).__name__}. Write "
+                "data=Observation(u, points, values, sigma)."
+            )
+    if not forms and not (observations and unknowns is not None):
         raise FormError("The list of equations is empty. Give at least one.")
     every = [] if bcs is None else listed(bcs)
     conditions = [c for c in every if not isinstance(c, InitialCondition)]
@@ -68,10 +78,7 @@ def read_statement(equations: Any, unknowns: Any, bcs: Any, data: Any = ()) -> S
         forms, given = _with_functions_for_trials(forms, unknowns)
     else:
         given = _checked_unknowns(forms, unknowns)
-    states = [
-        _state(form, unknown, conditions, linear)
-        for form, unknown in zip(forms, [*given, *[None] * len(forms)], strict=False)
-    ]
+    states = _assign_states(forms, given, conditions, linear)
     owners = [u.field if isinstance(u, Function) else u for u in given]
     tests: list[Any] = [form.test for form in forms]
     if any(test.mesh is not tests[0].mesh for test in tests):
@@ -82,7 +89,7 @@ def read_statement(equations: Any, unknowns: Any, bcs: Any, data: Any = ()) -> S
         [owner for owner in owners if not any(owner is state for state in states)],
         conditions,
         [c for c in every if isinstance(c, InitialCondition)],
-        [] if data is None else listed(data),
+        observations,
         given,
         linear and unknowns is None,
         not isinstance(equations if unknowns is None else unknowns, list | tuple),
@@ -140,44 +147,74 @@ def _checked_unknowns(forms: Sequence[Form], unknowns: Any) -> list[Any]:
     return given
 
 
-def _state(
-    form: Form, unknown: Any, conditions: Sequence[DirichletBC], linear: bool
-) -> Field | None:
-    """An unknown is its equation's state if the equation is a differential equation for it.
-
-    It is a coefficient if the form differentiates the test function but only reads its value.
-    """
-    if not isinstance(unknown, Function):
-        return None
-    field, test = unknown.field, form.test
-    assert isinstance(test, Field)
-    nodes = [
-        n for n in postorder(i.integrand for i in form.integrals) if isinstance(n, Jet | Apply)
+def _assign_states(
+    forms: Sequence[Form], given: Sequence[Any], conditions: Sequence[DirichletBC], linear: bool
+) -> list[Field | None]:
+    """The i-th unknown is the i-th equation's state, if it can be. An equation left without one
+    takes the only other unknown that can."""
+    fields = [u.field if isinstance(u, Function) else None for u in given]
+    states = [
+        field if field and (linear or _is_state(form, field, conditions)) else None
+        for form, field in zip(forms, [*fields, *[None] * len(forms)], strict=False)
     ]
-    own = [node for node in nodes if node.field is field]
-    if not own:
+    for index, form in enumerate(forms):
+        spare = [f for f in fields if f and f not in states and _is_state(form, f, conditions)]
+        if states[index] is None and spare:
+            if len(forms) > 1 or len(spare) > 1:
+                raise FormError(
+                    f"Equation {index + 1} is a differential equation for {spare[0].name}, which "
+                    "stands elsewhere among the unknowns. List the states first, in the equations' "
+                    "order, and then the coefficients."
+                )
+            states[index] = spare[0]
+    for form, state, field in zip(forms, states, [*fields, *[None] * len(forms)], strict=False):
+        if state is not None:
+            _check_state(state, form)
+        elif field and len(given) == len(forms) and not any(field in f.fields for f in forms):
+            _check_state(field, form)
+    return states
+
+
+def _uses(form: Form, field: Any) -> list[Jet | Apply]:
+    nodes = postorder(integral.integrand for integral in form.integrals)
+    return [node for node in nodes if isinstance(node, Jet | Apply) and node.field is field]
+
+
+def _fits(field: Field, test: Any) -> bool:
+    sizes = ([len(part) for _, part in each.space.parts] for each in (field, test))
+    return next(sizes) == next(sizes)
+
+
+def _is_state(form: Form, field: Field, conditions: Sequence[DirichletBC]) -> bool:
+    """Whether the form is a differential equation for the field, or else has it as a coefficient."""
+    test: Any = form.test
+    uses = _uses(form, field)
+    if all(
+        isinstance(use, Apply)
+        and sum(isinstance(z, Coordinate) for z in use.inputs) < field.mesh.dim
+        for use in uses
+    ):
+        return False  # it is absent, or a law of other fields
+    if any(
+        bc.field is field
+        or (bc.field is None and bc.target.space is field.space and field.space is not test.space)
+        for bc in conditions
+    ):
+        return True
+    if any(use.derivatives for use in uses):
+        return _fits(field, test) or field.space.size >= test.space.size
+    # Read by its value alone, it is a state only in a projection.
+    return _fits(field, test) and not any(use.derivatives for use in _uses(form, test))
+
+
+def _check_state(field: Field, form: Form) -> None:
+    test: Any = form.test
+    if not _uses(form, field):
         raise FormError(
             f"The unknown {field.name} does not appear in its equation. In a list, the i-th "
             "equation tests the i-th unknown."
         )
-    is_law = all(
-        isinstance(n, Apply) and sum(isinstance(z, Coordinate) for z in n.inputs) < field.mesh.dim
-        for n in own
-    )
-    held = any(
-        bc.field is field
-        or (bc.field is None and bc.target.space is field.space and field.space is not test.space)
-        for bc in conditions
-    )
-    differentiated = any(node.derivatives for node in own)
-    reads_only = any(node.derivatives for node in nodes if node.field is test)
-    fits = [len(part) for _, part in field.space.parts] == [
-        len(part) for _, part in test.space.parts
-    ]
-    if not linear and (is_law or not (held or (fits and (differentiated or not reads_only)))):
-        if not (differentiated and not is_law and not fits and field.space.size >= test.space.size):
-            return None
-    if not fits:
+    if not _fits(field, test):
         raise FormError(
             f"The unknown has shape {field.shape}, but the test function has shape {test.shape}. "
             "Their spaces must have the same shape, and mixed ones the same parts."
@@ -189,4 +226,3 @@ def _state(
             f"{field.name} is the state of a differential equation, which bounds would change. "
             "Remove them; they are for unknown coefficients."
         )
-    return field

@@ -29,6 +29,10 @@ class Report:
     features: list[str] = field(default_factory=list)  # what the solver added to the network
     notes: list[str] = field(default_factory=list)
     covariance: Any = None  # of the unknown Constants' components, in the order given
+    standard_errors: Any = None  # the roots of its diagonal
+    correlation: Any = None
+    misfit: float | None = None  # of an inverse problem: in sigmas, or relative without one
+    regularization_weight: float | None = None
 
     def _rows(self) -> list[tuple[str, str]]:
         estimate = "none"

@@ -1,0 +1,399 @@
+"""The unknown Constants, fields and laws of an inverse problem, as one vector."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from pgkinn_ufl.compiler.discretisation import VALUE
+from pgkinn_ufl.compiler.jets import JetRows
+from pgkinn_ufl.compiler.kernel import prepared, prepared_call
+from pgkinn_ufl.compiler.points import Points, Setting, cell_points
+from pgkinn_ufl.compiler.system import Slot
+from pgkinn_ufl.compiler.variation import Columns, Matrix, network_variation, nodal_variation
+from pgkinn_ufl.language.calculus import terminals
+from pgkinn_ufl.language.symbols import Apply, Jet
+from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.mesh.refine import refine
+from pgkinn_ufl.networks.bases import Chebyshev, Fourier
+from pgkinn_ufl.networks.branch import Branch
+from pgkinn_ufl.networks.nonlinear import NonlinearNetwork
+from pgkinn_ufl.networks.tensor import TensorKAN
+from pgkinn_ufl.solvers.architecture import Range, index_set, is_open, new_network
+from pgkinn_ufl.spaces.bounds import bounded_values, unbounded
+from pgkinn_ufl.spaces.field import Field, NetworkTerm, NodalTerm
+
+DEGREES = (2, 4, 6, 8, 11, 15, 20, 26, 34, 44)  # through which an open network grows
+_MOST_PARAMETERS = 1200
+_SAMPLES_PER_PARAMETER = 4
+
+
+class ConstantUnknown:
+    """Its parameters are its components."""
+
+    def __init__(self, constant: Any) -> None:
+        self.owner = self.source = constant
+        self.name, self.size = constant.name, constant.value.size
+        self.low, self.high = (
+            torch.tensor(np.broadcast_to(bound, constant.value.shape).ravel())
+            for bound in constant.bounds or (-math.inf, math.inf)
+        )
+
+    def get(self) -> Tensor:
+        return torch.tensor(self.owner.value.ravel())
+
+    def set(self, vector: Tensor) -> None:
+        inside = vector.clamp(self.low, self.high)
+        self.owner.value = inside.numpy().reshape(self.owner.value.shape)
+
+    def rescale(self, factor: float) -> None:
+        self.set(factor * self.get())
+
+
+class FieldUnknown:
+    """One term of a field. Its parameters give the field's values before any bounds apply."""
+
+    source: Any
+    is_law = False
+    auxiliary = False  # whether the solver made it, for boundary values that nobody knows
+
+    def __init__(self, field: Field, term: Any, setting: Setting) -> None:
+        self.owner, self.source, self.setting, self.name = field, term, setting, field.name
+        self.components = len(term.components)
+
+    @property
+    def size(self) -> int:
+        return len(self.get())
+
+    def get(self) -> Tensor:
+        raise NotImplementedError
+
+    def set(self, vector: Tensor) -> None:
+        raise NotImplementedError
+
+    def raw_values(self) -> Tensor:
+        """(components, samples)"""
+        raise NotImplementedError
+
+    def fill(self, raw: Tensor) -> None:
+        """Make each component uniform."""
+        raise NotImplementedError
+
+    def gradients(self, explicit: bool) -> Iterator[tuple[np.ndarray, Tensor, Matrix]]:
+        """Batches of samples: their weights (n,), the gradient there in units of the domain's
+        size (slots, n), and its variation."""
+        raise NotImplementedError
+
+    def values(self) -> Tensor:
+        return bounded_values(self.raw_values(), self.owner.bounds)
+
+    @property
+    def is_blank(self) -> bool:
+        return not self.get().any()
+
+    def make_uniform(self, values: Tensor) -> None:
+        """With values (components,) that are first moved strictly inside the bounds."""
+        low, high = self.owner.bounds or (-math.inf, math.inf)
+        if math.isfinite(high - low):
+            margin = 1e-3 * (high - low)
+            values = values.clamp(low + min(margin, 1e-3 * abs(low) or 1e-300), high - margin)
+        elif self.owner.bounds:
+            values = values.clamp(low * (1 + math.copysign(1e-3, low)) + 1e-300, None)
+            values = values.clamp(None, high * (1 - math.copysign(1e-3, high)) - 1e-300)
+        self.fill(unbounded(values, self.owner.bounds))
+
+    def rescale(self, factor: float) -> None:
+        """Multiply it. Within bounds that can only be done to its mean, which then replaces it."""
+        if self.owner.bounds is None:
+            self._multiply(factor)
+        else:
+            self.make_uniform(factor * self.values().mean(1))
+
+    def _multiply(self, factor: float) -> None:
+        self.set(factor * self.get())
+
+    def _slopes(self, rows: JetRows) -> list[Slot]:
+        return [Slot(row, c) for row in range(1, len(rows)) for c in range(self.components)]
+
+
+class NodalUnknown(FieldUnknown):
+    source: NodalTerm
+
+    def get(self) -> Tensor:
+        return self.source.values.flatten().clone()
+
+    def set(self, vector: Tensor) -> None:
+        self.source.values = vector.view(self.components, -1).clone()
+
+    def raw_values(self) -> Tensor:
+        return self.source.values[:, self.source.basis.nodal]
+
+    def fill(self, raw: Tensor) -> None:
+        self.source.values = raw.cpu()[:, None] * torch.as_tensor(self.source.basis.nodal)
+
+    def gradients(self, explicit: bool) -> Iterator[tuple[np.ndarray, Tensor, Matrix]]:
+        basis = self.source.basis
+        mesh, rows = basis.mesh, JetRows(tuple(range(basis.mesh.dim)))
+        degree = 2 * basis.polynomial_degree
+        for points in cell_points(mesh, mesh.select_cells(None), degree, None, self.setting):
+            slots = self._slopes(rows)
+            matrix = nodal_variation(self.source.numbering, self.components, points, rows, slots)
+            matrix = mesh.diameter * matrix
+            slopes = torch.from_numpy(matrix @ self.get().numpy()).view(len(slots), -1)
+            yield points.weights.numpy(force=True).ravel(), slopes, matrix
+
+
+class NetworkUnknown(FieldUnknown):
+    source: NetworkTerm
+
+    def __init__(self, field: Field, term: NetworkTerm, setting: Setting) -> None:
+        super().__init__(field, term, setting)
+        declared = term.inputs[: term.declared]
+        self.is_law = any(isinstance(s, Jet | Apply) for z in declared for s in terminals(z))
+        self._sampled: tuple[int, list[Points]] = (-1, [])
+
+    @property
+    def network(self) -> Any:
+        return self.source.network
+
+    @property
+    def size(self) -> int:
+        return self.network.num_parameters
+
+    def get(self) -> Tensor:
+        return self.network.get_vector().cpu()
+
+    def set(self, vector: Tensor) -> None:
+        self.network.set_vector(vector.to(self.setting.device))
+
+    @property
+    def is_blank(self) -> bool:
+        return self.source.untouched
+
+    @property
+    def ranges(self) -> tuple[Range, ...]:
+        network = self.network
+        return network.branches[0].ranges if network.linear else network.ranges
+
+    def _box(self, ranges: Sequence[Range], parameters: int) -> Tensor:
+        """(inputs, n): well spread over the ranges, and denser toward their ends."""
+        power = math.ceil(math.log2(min(_SAMPLES_PER_PARAMETER * parameters, 1 << 14) + 64))
+        unit = qmc.Sobol(len(ranges), seed=0).random_base2(power)
+        low, high = np.array(ranges).T
+        return self.setting.tensor((low + (high - low) * np.sin(np.pi / 2 * unit) ** 2).T)
+
+    def _batches(self) -> list[Points]:
+        if self._sampled[0] != self.size:
+            count = _SAMPLES_PER_PARAMETER * self.size // self.components
+            self._sampled = self.size, _samples(self.owner.mesh, count, self.setting)
+        return self._sampled[1]
+
+    def raw_values(self) -> Tensor:
+        if self.is_law:
+            return self.network(self._box(self.ranges, self.size).T).T.cpu()
+        tables = (prepared(self.source, points, VALUE) for points in self._batches())
+        return torch.cat([self.network.jets(table)[0] for table in tables], dim=1).cpu()
+
+    def fill(self, raw: Tensor) -> None:
+        network, self.source.blank = self.network, None
+        if isinstance(network, NonlinearNetwork):
+            network.zero_output()
+            network.output_shift.copy_(raw)
+            scale = 1.0 if self.owner.bounds else float(raw.abs().max()) or 1.0
+            network.output_scale.fill_(scale)
+            return
+        branch, terms = network.branches[0], network.branches[0].terms
+        ones = np.prod([_one(basis)[terms[:, i]] for i, basis in enumerate(branch.bases)], axis=0)
+        self.set(torch.zeros(self.size, dtype=torch.float64))
+        network.coefficients[0].copy_(raw[:, None] * torch.from_numpy(ones))
+
+    def _multiply(self, factor: float) -> None:
+        if self.network.linear:
+            self.set(factor * self.get())
+        else:
+            self.network.output_shift.mul_(factor)
+            self.network.output_scale.mul_(factor)
+
+    def gradients(self, explicit: bool) -> Iterator[tuple[np.ndarray, Tensor, Matrix]]:
+        mesh, network = self.owner.mesh, self.network
+        rows = JetRows(tuple(range(network.num_inputs if self.is_law else mesh.dim)))
+        if self.is_law:
+            z = self._box(self.ranges, self.size)
+            seeds = prepared_call(self.source, z, rows).inputs.clone()
+            seeds[1:] *= z.new_tensor(np.ptp(self.ranges, axis=1))[:, None, None]
+            batches = [(np.ones(z.shape[1]), network.prepare(seeds, rows.layout), 1.0)]
+        else:
+            batches = [
+                (p.weights.numpy(force=True).ravel(), prepared(self.source, p, rows), mesh.diameter)
+                for p in self._batches()
+            ]
+        for weights, tables, length in batches:
+            slopes = network.jets(tables)[1:].flatten(0, 1).cpu()
+            variation = network_variation(network, tables, self._slopes(rows), explicit)
+            yield weights, length * slopes, length * variation
+
+    @property
+    def is_open(self) -> bool:
+        return is_open(self.source.element) and len(self.network.branches) == 1
+
+    def _of_degree(self, degree: int, ranges: Sequence[Range]) -> TensorKAN:
+        (branch,) = self.network.branches
+        bases = [
+            Fourier(degree // 2) if isinstance(basis, Fourier) else Chebyshev(degree)
+            for basis in branch.bases
+        ]
+        grown = Branch(branch.inputs, tuple(bases), tuple(ranges), index_set(bases))
+        return TensorKAN(len(bases), self.components, [grown]).to(self.setting.device)
+
+    def _imitate(self, network: Any, ranges: Sequence[Range]) -> float:
+        """Fit a linear network to the present one; returns the relative distance that remains."""
+        z = self._box(ranges, network.num_parameters)
+        values = self.network(z.T).cpu()  # (n, components)
+        tables = network.prepare(z[None], VALUE.layout)
+        design = network_variation(network, tables, [Slot(0, 0)])
+        design = design.toarray() if hasattr(design, "toarray") else design
+        design = torch.from_numpy(design[:, : network.num_parameters // self.components])
+        solution = torch.linalg.lstsq(design, values, driver="gelsd").solution
+        network.set_vector(solution.T.flatten().to(z.device))
+        return float((design @ solution - values).norm() / (values.norm() + 1e-300))
+
+    def simplify(self, grows: bool) -> None:
+        """Give an open network the lowest degree that keeps its values."""
+        blank, level = self.is_blank, self._level()
+        for degree in DEGREES if self.is_open and grows else ():
+            network = self._of_degree(degree, self.ranges)
+            if network.num_parameters >= min(self.size, _MOST_PARAMETERS):
+                break
+            if self._imitate(network, self.ranges) < 1e-3:
+                self.source.network, self.source.blank = network, None
+                break
+        if blank:
+            self.source.blank = self.get()
+        elif level is not None:  # exactly, for a law may be read far outside its first ranges
+            self.fill(level)
+
+    def _level(self) -> Tensor | None:
+        """The value of each component, if they are uniform."""
+        raw = self.raw_values()
+        return raw.mean(1) if (raw - raw[:, :1]).abs().max() <= 1e-7 * raw.abs().max() else None
+
+    def grow(self) -> bool:
+        """Raise an open network's degree, if there is room."""
+        if not self.is_open:
+            return False
+        larger = (self._of_degree(degree, self.ranges) for degree in DEGREES)
+        network = next((each for each in larger if each.num_parameters > self.size), None)
+        if network is None or network.num_parameters > _MOST_PARAMETERS:
+            return False
+        self._imitate(network, self.ranges)
+        self.source.network = network
+        return True
+
+    def cover(self, measured: Sequence[Range], seed: int) -> bool:
+        """Move the ranges that the user left open to those that a law's inputs have.
+
+        Returns whether they moved. A trained network that is not linear has to keep its own.
+        """
+        term, old = self.source, np.array(self.ranges)
+        given = term.element.ranges or [None] * len(old)
+        ranges = [
+            tuple(mine) if fixed or high - low <= 1e-9 * max(abs(low), abs(high)) else (low, high)
+            for fixed, mine, (low, high) in zip(given, old.tolist(), measured, strict=True)
+        ]
+        if (np.abs(ranges - old).max(axis=1) <= 0.02 * np.ptp(ranges, axis=1)).all():
+            return False
+        level = self._level()
+        if self.network.linear:
+            branch = replace(self.network.branches[0], ranges=tuple(ranges))
+            network = TensorKAN(len(ranges), self.components, [branch]).to(self.setting.device)
+            if level is None:
+                self._imitate(network, ranges)
+        elif level is not None:
+            element = replace(term.element, ranges=ranges)
+            network = new_network(self.owner.space, element, term.components, seed).network
+        else:
+            return False
+        term.network = network.to(self.setting.device)
+        if level is not None:
+            self.fill(level)
+        return True
+
+
+def _one(basis: Any) -> np.ndarray:
+    """The coefficients of the function 1 in a univariate basis."""
+    table = basis.tabulate(torch.linspace(-1, 1, 4 * basis.size, dtype=torch.float64))[0].numpy()
+    coefficients = np.linalg.lstsq(table.T, np.ones(table.shape[1]), rcond=None)[0]
+    return coefficients * (np.abs(coefficients) > 1e-12)
+
+
+def _samples(mesh: Mesh, count: int, setting: Setting) -> list[Points]:
+    while True:
+        for degree in (2, 4, 8):
+            batches = list(cell_points(mesh, mesh.select_cells(None), degree, None, setting))
+            if sum(points.count for points in batches) >= count + 200:
+                return batches
+        mesh = refine(mesh)
+
+
+Unknown = ConstantUnknown | FieldUnknown
+
+
+class Unknowns:
+    """All of them, side by side. The vector stays on the CPU."""
+
+    def __init__(self, owners: Sequence[Any], auxiliary: Sequence[Field], setting: Setting) -> None:
+        self.blocks: list[Unknown] = []
+        for owner in [*owners, *auxiliary]:
+            if not isinstance(owner, Field):
+                self.blocks.append(ConstantUnknown(owner))
+                continue
+            for term in owner.terms:
+                kind: Any = NodalUnknown if isinstance(term, NodalTerm) else NetworkUnknown
+                self.blocks.append(block := kind(owner, term, setting))
+                block.auxiliary = any(owner is field for field in auxiliary)
+        self.constants = [b for b in self.blocks if isinstance(b, ConstantUnknown)]
+        self.fields = [b for b in self.blocks if isinstance(b, FieldUnknown)]
+        self.networks = [b for b in self.blocks if isinstance(b, NetworkUnknown)]
+
+    @property
+    def size(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+    def columns(self, explicit: bool = True) -> Columns:
+        ends = np.cumsum([0, *(block.size for block in self.blocks)]).tolist()
+        spans = {id(b.source): slice(*ends[i : i + 2]) for i, b in enumerate(self.blocks)}
+        return Columns(spans, ends[-1], explicit)
+
+    def span(self, block: Unknown) -> slice:
+        return self.columns().spans[id(block.source)]
+
+    def get(self) -> Tensor:
+        return torch.cat([block.get() for block in self.blocks])
+
+    def set(self, vector: Tensor) -> None:
+        parts = vector.split([block.size for block in self.blocks])
+        for block, part in zip(self.blocks, parts, strict=True):
+            block.set(part)
+
+    def limits(self) -> tuple[Tensor, Tensor]:
+        high = torch.full((self.size,), math.inf, dtype=torch.float64)
+        low = -high
+        for block in self.constants:
+            low[self.span(block)], high[self.span(block)] = block.low, block.high
+        return low, high
+
+    def snapshot(self) -> list[Any]:
+        """The networks' shapes too."""
+        return [b.source.copy() if isinstance(b, NetworkUnknown) else b.get() for b in self.blocks]
+
+    def restore(self, snapshot: Sequence[Any]) -> None:
+        for block, kept in zip(self.blocks, snapshot, strict=True):
+            if isinstance(block, NetworkUnknown):
+                block.source.adopt(kept)
+            else:
+                block.set(kept)
