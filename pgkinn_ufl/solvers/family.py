@@ -23,7 +23,6 @@ from pgkinn_ufl.solvers.enrichment import described
 from pgkinn_ufl.solvers.forward import INTERRUPTED
 from pgkinn_ufl.solvers.level import Assessment, Level
 from pgkinn_ufl.solvers.monitor import Monitor, Stop
-from pgkinn_ufl.solvers.moved_norm import MovedNorm
 from pgkinn_ufl.solvers.options import Options
 from pgkinn_ufl.solvers.report import Report
 from pgkinn_ufl.solvers.sampling import Sampler
@@ -120,8 +119,6 @@ class FamilyTraining:
 
     def measure(self, rich: bool) -> Assessment:
         level = self.training.level(rich)
-        if self.system.mesh.mapping and not isinstance(level.norm, MovedNorm):
-            level.norm = MovedNorm(level.grid)
         self.refresh(level)
         return level.assess(min(0.02 * self.options.tol, 1e-3), self._initial_state)
 

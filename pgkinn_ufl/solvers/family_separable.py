@@ -7,7 +7,8 @@ spatial terms.
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -39,6 +40,7 @@ from pgkinn_ufl.spaces.field import Field, NetworkTerm
 # Shares of tol: for a forward solve, for the spatial terms anywhere, and for the regression's mean.
 _FORWARD, _SPATIAL, _REGRESSION = 0.35, 0.6, 0.08
 _GROWTH = 0.5  # of the samples, in each iteration
+_MOST_FITS = 6
 _MOST_WEIGHTS = 4_000_000
 _MOST_PRODUCTS = 2000
 _PATIENCE = 4  # iterations without progress
@@ -86,7 +88,7 @@ class SeparableTraining(FamilyTraining):
         self.move_to(self.first)
         self.guess = [twin.copy() for twin in twins.values()]
         system = System([_with_twins(r, twins) for r in self.system.residuals], [*twins.values()])
-        with self.naming(self.first):
+        with self._changing_terms(), self.naming(self.first):
             self._forward = ForwardSolver(system, self.held, self.setting, self.options)
         self.training = self._forward.training
 
@@ -150,20 +152,25 @@ class SeparableTraining(FamilyTraining):
         nearby = sampler.near(worst[: min(count // 4, len(worst) // 4 + 1)])
         return np.vstack([nearby, sampler.spread(count - len(nearby))])
 
-    def _widen(self, sample: np.ndarray) -> bool:
-        """Add the spatial terms and tests that one sample needs. Returns whether there were any."""
-        self.move_to(sample)
+    @contextmanager
+    def _changing_terms(self) -> Iterator[None]:
         before = [_term_keys(part.spatial) for part in self.parts]
-        options = replace(
-            self.options, tol=_FORWARD * self._tol, progress=False, max_iterations=None
-        )
         try:
-            with self.naming(sample), _SharedClock(options, self.monitor.started) as clock:
-                report = self._forward.solve(clock)
+            yield
         finally:
             for part, keys in zip(self.parts, before, strict=True):
                 _carry_over(part, keys)
-            self.publish()
+
+    def _widen(self, sample: np.ndarray) -> bool:
+        """Add the spatial terms and tests that one sample needs. Returns whether there were any."""
+        self.move_to(sample)
+        options = replace(
+            self.options, tol=_FORWARD * self._tol, progress=False, max_iterations=None
+        )
+        clock = _SharedClock(options, self.monitor.started)
+        with self._changing_terms(), self.naming(sample), clock:
+            report = self._forward.solve(clock)
+        self.publish()
         if report.reason == INTERRUPTED:
             raise KeyboardInterrupt
         if not report.converged:
@@ -189,25 +196,20 @@ class SeparableTraining(FamilyTraining):
     def _fit_at(self, sample: np.ndarray) -> tuple[Visit, list[Tensor]]:
         """Fit the spatial networks to one sample. Returns also their coordinates."""
         first = assessment = self.assess(sample)
-        level, sizes = first.level, first.sizes.tolist()
-        for remaining in reversed(range(6)):
+        level = first.level
+        for _ in range(_MOST_FITS):
             error = level.grid.nodal_state(assessment.solution.error)
-            steps, misses = [], []
-            for part, size in zip(self.parts, sizes, strict=True):
-                step, miss = part.projection(error)
-                network = part.spatial.network
-                set_spatial_weights(
-                    network, spatial_weights(network) - part.projection.weights(step)
-                )
-                steps.append(float(step.norm()) / size)
-                misses.append(miss / size)
+            steps = [part.projection(error) for part in self.parts]
+            for part, step in zip(self.parts, steps, strict=True):
+                weights = spatial_weights(part.spatial.network) - part.projection.weights(step)
+                set_spatial_weights(part.spatial.network, weights)
+            length = float((torch.stack([step.norm() for step in steps]) / assessment.sizes).norm())
             # The tests see a step only nearly as it is, so a long one leaves a little to do.
-            if not remaining or math.hypot(*steps) <= max(self._tol, math.hypot(*misses)):
+            if length <= max(0.6 * assessment.error, 0.1 * self._tol):
                 break
             assessment = level.reassess(first)
-            sizes = assessment.sizes.tolist()
         targets = [p.projection.coordinates(spatial_weights(p.spatial.network)) for p in self.parts]
-        return Visit(first.error, math.hypot(*misses), sizes), targets
+        return Visit(first.error, assessment.error, assessment.sizes.tolist()), targets
 
     def _visit(self, sample: np.ndarray) -> Visit:
         visit, targets = self._fit_at(sample)

@@ -87,11 +87,10 @@ class Projection:
         solved = torch.linalg.solve_triangular(self._triangle, flat.T, upper=True)
         return solved.T.reshape(coordinates.shape)
 
-    def __call__(self, state: State) -> tuple[Tensor, float]:
-        """The coordinates (outputs, terms) of the nearest network, and its distance."""
+    def __call__(self, state: State) -> Tensor:
+        """The coordinates (outputs, terms) of the nearest network."""
         jets = [j[self._rows, self._components] for j in state.jets[: len(self._batches)]]
         values = (torch.cat(jets, 2)[:, :, self._indices].permute(1, 2, 0) * self._scales).flatten(
             1
         )
-        nearest = values @ self._basis
-        return nearest, float((values.square().sum() - nearest.square().sum()).clamp(min=0).sqrt())
+        return values @ self._basis
