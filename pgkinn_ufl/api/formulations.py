@@ -19,6 +19,7 @@ from pgkinn_ufl.language.expression import as_expr, describe
 from pgkinn_ufl.language.forms import Form, Measure, dx
 from pgkinn_ufl.language.symbols import Jet
 from pgkinn_ufl.language.transformations import derivative
+from pgkinn_ufl.solvers.distributed import is_root
 from pgkinn_ufl.solvers.formulation import (
     RESIDUAL_FELL,
     EnergyTraining,
@@ -127,12 +128,12 @@ def _options(arguments: dict[str, Any]) -> Options:
 def _reported(u: Any, report: Report) -> Any:
     for function in listed(u):
         function.field.report = report
-    if not report.converged and report.reason != RESIDUAL_FELL:
+    if not report.converged and report.reason != RESIDUAL_FELL and is_root():
         estimate = report.error_estimate
+        verdict = "is not estimated" if estimate is None else f"estimate is {estimate:.1e}"
         warnings.warn(
-            f"Training stopped short of tol = {report.tol:g}: {report.reason}. "
-            + ("There is no error estimate." if estimate is None else "")
-            + ("" if estimate is None else f"The error estimate is {estimate:.1e}."),
+            f"Training stopped short of tol = {report.tol:g}: {report.reason}. The error "
+            f"{verdict}.",
             ConvergenceWarning,
             stacklevel=3,
         )
@@ -228,10 +229,11 @@ def _checked_unknowns(u: Any, meshes: Sequence[Any]) -> list[Function]:
 def _check_contents(
     scalars: list[sympy.Expr], mismatches: list[sympy.Expr], functions: list[Function], what: str
 ) -> None:
-    if parameters := reachable(scalars + mismatches)[1]:
+    moving = functions[0].field.mesh.mapping or ()
+    if parameters := reachable([*scalars, *mismatches, *moving])[1]:
         raise FormError(
-            f"The {what} depends on the Parameter {parameters[0]}, which only solve can train "
-            "over. Use a Constant for one value."
+            f"The {what} or its mesh depends on the Parameter {parameters[0]}, which only solve "
+            "can train over. Use a Constant for one value."
         )
     present = reachable(scalars)[0]
     for field in present:

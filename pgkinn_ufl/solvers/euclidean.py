@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pgkinn_ufl.compiler.discretisation import Discretisation
+from pgkinn_ufl.compiler.evaluation import real_tensor
 from pgkinn_ufl.compiler.kernel import compile_scalars
 from pgkinn_ufl.errors import SolveError
 from pgkinn_ufl.language.expression import as_expr
@@ -35,11 +36,13 @@ def _test_weights(grid: Discretisation, cell_weights: Any) -> np.ndarray:
     if cell_weights is None:
         return np.ones(grid.layout.size)
     weights = _per_cell(grid, cell_weights)
-    if weights.shape != (grid.mesh.num_cells,) or not (np.isfinite(weights) & (weights >= 0)).all():
+    usable = (np.isfinite(weights) & (weights >= 0)).all() and weights.any()
+    if weights.shape != (grid.mesh.num_cells,) or not usable:
         raise SolveError(
             f"cell_weights must give a finite number of at least 0 for each of the "
-            f"{grid.mesh.num_cells} cells, as an array or a scalar expression, but gives an "
-            f"array of shape {weights.shape} with the least value {weights.min(initial=np.inf)}."
+            f"{grid.mesh.num_cells} cells, and not only zeros, as an array or a scalar expression. "
+            f"It gives an array of shape {weights.shape} with values from "
+            f"{weights.min(initial=np.inf):g} to {weights.max(initial=-np.inf):g}."
         )
     sums, counts = np.zeros((2, grid.layout.size))
     for batch in grid.volume:
@@ -51,7 +54,7 @@ def _test_weights(grid: Discretisation, cell_weights: Any) -> np.ndarray:
 
 def _per_cell(grid: Discretisation, cell_weights: Any) -> np.ndarray:
     if isinstance(cell_weights, np.ndarray | list | tuple | Tensor):
-        return np.asarray(cell_weights, dtype=float)
+        return real_tensor(cell_weights, "cell_weights").numpy(force=True)
     scalars = list(as_expr(cell_weights).components.flat)
     kernel, means = compile_scalars(scalars), np.zeros((len(scalars), grid.mesh.num_cells))
     for points in (batch.points for batch in grid.volume):

@@ -19,6 +19,7 @@ from pgkinn_ufl.solvers.pointwise import Expressions, Unknowns, Values
 from pgkinn_ufl.spaces.basis import scalar_basis
 
 NODE_DEGREE = 4  # a condition is read at the nodes of Lagrange elements of at least this degree
+_HIGHEST_NODE_DEGREE = 10
 _LEAST_DEGREE = {1: 10, 2: 10, 3: 6}  # of a rule that the measure leaves open
 _POINTS_PER_PARAMETER = 8  # with fewer, a network learns to misbehave between them
 
@@ -77,7 +78,7 @@ def penalised(
     if not mismatches:
         return []
     mesh = unknowns.fields[0].mesh
-    degree = min(max(NODE_DEGREE, _points_along_an_edge(unknowns, mesh)), 4 * NODE_DEGREE)
+    degree = min(max(NODE_DEGREE, _points_along_an_edge(unknowns, mesh)), _HIGHEST_NODE_DEGREE)
     basis = scalar_basis(mesh, "Lagrange", degree)
     taken = {mismatch.key: np.zeros(basis.size, dtype=bool) for mismatch in mismatches}
     batches = []
