@@ -20,13 +20,13 @@ from pgkinn_ufl.language.symbols import ParameterSymbol, jet
 from pgkinn_ufl.mesh.extrusion import Sweep
 from pgkinn_ufl.mesh.mesh import Mesh
 from pgkinn_ufl.networks.nonlinear import NonlinearNetwork
-from pgkinn_ufl.solvers.adaptive import GaussNewtonTraining
 from pgkinn_ufl.solvers.architecture import new_network
 from pgkinn_ufl.solvers.fixed import FixedTraining
 from pgkinn_ufl.solvers.forward import ForwardSolver
 from pgkinn_ufl.solvers.gauge import Gauge, anchors
 from pgkinn_ufl.solvers.gauss_newton import DENSE_PARAMETERS
 from pgkinn_ufl.solvers.interpolation import Fit
+from pgkinn_ufl.solvers.layers import LayeredTraining
 from pgkinn_ufl.solvers.linear_fit import linear_step
 from pgkinn_ufl.solvers.monitor import Monitor
 from pgkinn_ufl.solvers.objective import NetworkObjective
@@ -117,7 +117,7 @@ class SpaceTimeSolver(ForwardSolver):
         options: Options,
     ) -> None:
         self.states, self.initial, self.setting = list(states), initial, setting
-        base = states[0].mesh
+        base = states[0].mesh.root
         places = _Places(base)
         equations, at_start = _with_initial_terms(residuals, states, initial, places)
         placed = at_start + [replace(c, where=places.of_condition(c.where)) for c in conditions]
@@ -175,7 +175,6 @@ class SpaceTimeSolver(ForwardSolver):
                         term.components,
                         options.seed + position,
                         [axis.time],
-                        zero=options.loss == "dual",
                         degree_factor=1 if default and options.adapt else 2,
                     )
                     term.adopt(fresh)
@@ -185,8 +184,10 @@ class SpaceTimeSolver(ForwardSolver):
                 if renewed and not system.linear:
                     guesses.append((twin.networks[-1], values))
         held = self._held + self._anchoring()
-        self.training = (GaussNewtonTraining if default else FixedTraining)(
-            system, held, setting, options
+        self.training = (
+            LayeredTraining(system, held, setting, options, self.states[0].mesh)
+            if default
+            else FixedTraining(system, held, setting, options)
         )
         for term, values in guesses:
             self._guess(term, values)
@@ -254,10 +255,10 @@ class SpaceTimeSolver(ForwardSolver):
             self._hand_back()
         for state, twin in zip(self.states, self.system.states, strict=True):
             state.correction = None
-            if twin.indicators is not None and twin.partition is not None:
+            if twin.indicators is not None:
                 squares = np.square(twin.indicators).reshape(-1, self.axis.layers).sum(axis=1)
-                state.indicators = np.sqrt(np.bincount(state.mesh.root_cells, squares))
-                state.partition = self.axis.shadow(twin.partition)
+                state.indicators = np.sqrt(squares)
+                state.partition = getattr(self.training.partition, "base", None)
         report.features = [self.axis.lower_text(feature) for feature in report.features]
         report.notes += self._notes
         return report

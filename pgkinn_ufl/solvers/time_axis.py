@@ -21,7 +21,6 @@ from pgkinn_ufl.language.nodes import ONE, Conditional, Less, build, number
 from pgkinn_ufl.language.symbols import Coordinate, Diameter, Jet, ParameterSymbol, jet
 from pgkinn_ufl.mesh.extrusion import Sweep, extrude
 from pgkinn_ufl.mesh.mesh import Mesh
-from pgkinn_ufl.mesh.refine import refine
 from pgkinn_ufl.solvers.regions import cell_data
 from pgkinn_ufl.spaces.extruded import ExtrudedBasis
 from pgkinn_ufl.spaces.field import Field, NetworkTerm, NodalTerm, Term
@@ -152,18 +151,6 @@ class TimeAxis:
             return f"({match[1]}), {self.time} = {float(time):.3g}"
 
         return re.sub(r"(?<=near )\(([^()]*), ([^(),]*)\)", moment, label)
-
-    def shadow(self, partition: Mesh) -> Mesh:
-        """The base mesh, refined to be as fine as a refinement of the extruded one ever is."""
-        corners = [partition.points[block.vertices, :-1] for block in partition.blocks]
-        centres = np.concatenate([x.mean(axis=1) for x in corners])
-        widths = np.concatenate([np.linalg.norm(np.ptp(x, axis=1), axis=1) for x in corners])
-        mesh = self.base
-        while len(centres):
-            cells = mesh.locate(centres, strict=False)[0]
-            coarse = (cells >= 0) & (mesh.cell_diameters[cells] > 1.5 * widths)
-            mesh, centres, widths = refine(mesh, cells[coarse]), centres[coarse], widths[coarse]
-        return mesh
 
 
 def _level_shares(marks: np.ndarray, layers: int) -> np.ndarray:
