@@ -12,10 +12,10 @@ from typing import Any, NoReturn
 import numpy as np
 
 import pgkinn_ufl as pg
-from pgkinn_ufl import meshes
 from pgkinn_ufl.compiler.evaluation import moving_parameters, reachable
 from pgkinn_ufl.io.tables import Table
 from pgkinn_ufl.language.symbols import AXIS_NAMES
+from pgkinn_ufl.meshes import path as shipped_mesh
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,7 +50,7 @@ def _parser() -> _Parser:
 
 def _demo() -> None:
     """Solve a plate with a hole under tension, and check it against finite elements."""
-    mesh = pg.read_mesh(meshes.path("plate_with_hole"))
+    mesh = pg.read_mesh(shipped_mesh("plate_with_hole"))
     U = pg.functionspace(mesh, pg.KAN(shape=(2,)))
     V = pg.functionspace(mesh, ("Lagrange", 4, (2,)))
     u, v = pg.TrialFunction(U), pg.TestFunction(V)

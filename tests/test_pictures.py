@@ -91,7 +91,7 @@ def test_history_edges_and_laws():
 def test_compare_measures_and_draws(tmp_path):
     result = pg.compare(x[0] + 0.01 * x[1], x[0], tmp_path / "a.svg")
     assert (result.L2, result.max) == pytest.approx((0.01, 0.01))
-    assert result.H1 == pytest.approx(0.01 * np.sqrt((1 + 1 / 6) / (1 + 1 / 24)))
+    assert pytest.approx(0.01 * np.sqrt((1 + 1 / 6) / (1 + 1 / 24))) == result.H1
     assert str(result).splitlines()[1].split() == ["L2", "1.00e-02"]
     assert [ax.get_title() for ax in result.figure.axes] == ["solution", "reference", "error"]
     assert result.figure.axes[2].collections[0].get_clim() == pytest.approx((-0.01, 0.01))

@@ -1,3 +1,5 @@
+import random
+import re
 from xml.etree import ElementTree
 
 import meshio
@@ -257,9 +259,46 @@ def test_a_picture_is_a_coefficient_the_right_way_up(tmp_path):
     np.testing.assert_allclose(k([[1.5, 3], [3.5, 3], [1.5, 1], [2.5, 1]]), [0, 0.4, 0.6, 0.8])
     v = pg.TestFunction(pg.functionspace(mesh, ("Lagrange", 1)))
     assert pg.assemble_vector(k * v * dx).sum() == pytest.approx(6)
+    part = filled(pg.functionspace(pg.create_rectangle(((1, 0), (2, 4)), (1, 2)), ("P", 1)))
+    grid = meshio.read(pg.write(tmp_path / "a.vtu", k=k, u=part))
+    assert grid.points[:, 0].max() == 2 and set(grid.cell_data["k"][0]) == {0, 0.6}
     with pytest.raises(pg.DataError, match="2D mesh"):
         pg.read_image(path, pg.create_interval(2, (0, 1)))
 
     nodes = [[0, 0], [1, 0.2], [0, 1], [0.5, -0.1], [0.5, 0.6], [0, 0.5]]  # it dips to -0.1125
     curved = pg.from_meshio(meshio.Mesh(nodes, [("triangle6", [range(6)])]))
     assert pg.read_image(path, curved)([[0.375, -0.1125]]) == pytest.approx(0.8)
+
+
+def test_a_result_on_straight_cells_is_a_reference_for_a_curved_mesh(tmp_path):
+    mesh = pg.read_mesh(meshes.path("plate_with_hole"))
+    x = pg.SpatialCoordinate(mesh)
+    points = np.pad(mesh.points, ((0, 0), (0, 1)))
+    cells = [("triangle", mesh.blocks[0].vertices)]
+    meshio.Mesh(points, cells, {"u": points[:, [1, 0, 2]]}).write(tmp_path / "a.vtu")
+    assert pg.compare(pg.as_vector([x[1], x[0]]), pg.read_function(tmp_path / "a.vtu")).max < 1e-12
+    pg.write(tmp_path / "b.vtu", u=x, slope=pg.grad(filled(pg.functionspace(mesh, ("P", 2)))))
+    assert pg.compare(x, pg.read_function(tmp_path / "b.vtu", "u")).max < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_damaged_result_gives_a_function_or_a_refusal(tmp_path):
+    generator, refused = random.Random(0), 0
+    points, cells = [[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0.0]], [[0, 1, 2], [1, 2, 3]]
+    grid = meshio.Mesh(points, [("triangle", cells)], {"u": np.eye(4, 3)}, {"k": [[1.0, 2.0]]})
+    grid.write(tmp_path / "a.vtu", binary=False)
+    texts = {
+        ".vtu": (tmp_path / "a.vtu").read_text(),
+        ".xdmf": FENICS.format(FENICS_STEP.format(1)),
+    }
+    for _ in range(300):
+        suffix = generator.choice(list(texts))
+        words = re.split(r"(\w+)", texts[suffix])
+        wrong = ["", "0", "1", "2", "-1", "6", "nan", "99999999999", "x", "Cell"]
+        words[generator.randrange(1, len(words), 2)] = generator.choice(wrong)
+        (path := tmp_path / f"b{suffix}").write_text("".join(words))
+        try:
+            pg.read_function(path, generator.choice("uk") if suffix == ".vtu" else "u")
+        except pg.DataError:
+            refused += 1
+    assert 100 < refused < 300

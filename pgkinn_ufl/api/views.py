@@ -10,6 +10,7 @@ from pgkinn_ufl.api.evaluate import mesh_of
 from pgkinn_ufl.api.function import Function
 from pgkinn_ufl.compiler.evaluation import reachable, real_tensor, resolving_mesh
 from pgkinn_ufl.errors import DataError
+from pgkinn_ufl.io.sampling import is_cell_data
 from pgkinn_ufl.language.expression import Expr, as_expr
 from pgkinn_ufl.mesh.mesh import Mesh
 from pgkinn_ufl.spaces.elements import MixedElement
@@ -28,9 +29,10 @@ def sampling_mesh(
     """The cells that resolve the expressions, and all their scalars."""
     scalars = [scalar for expression in expressions for scalar in expression.components.flat]
     fields = reachable(scalars)[0]
-    if mesh is None:  # a network's domain comes before that of data, such as a picture's
-        trained = [field.mesh for e in expressions for field in e.fields if field.networks]
-        mesh = trained[0] if trained else mesh_of(*expressions)
+    if mesh is None:  # a solution's domain comes before that of cell data, such as a picture's
+        named: list[Any] = [field for expression in expressions for field in expression.fields]
+        solutions = [field.mesh for field in named if not is_cell_data(field)]
+        mesh = solutions[0] if solutions else mesh_of(*expressions)
     return resolving_mesh(mesh, fields), scalars
 
 

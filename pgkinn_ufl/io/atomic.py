@@ -14,7 +14,7 @@ def as_path(path: Any, suffixes: Collection[str] | None = None) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path) or not Path(path).name:
         got = repr(path) if isinstance(path, str) else f"a {type(path).__name__}"
         raise DataError(f"Expected the path of a file, but got {got}.")
-    result = Path(path)
+    result = Path(os.path.expanduser(path))
     if suffixes is not None and result.suffix.lower() not in suffixes:
         raise DataError(f"Expected a file ending in {', '.join(suffixes)}, but got {result}.")
     return result

@@ -60,7 +60,7 @@ def law_curves(term: NetworkTerm, bounds: Bounds | None) -> Curves:
     curves = {}
     for index, name in enumerate(term.inputs):
         z = np.tile(ranges.mean(axis=1), (201, 1))
-        x = z[:, index] = np.linspace(*ranges[index], len(z))
+        x = z[:, index] = np.linspace(ranges[index, 0], ranges[index, 1], len(z))
         inputs = torch.as_tensor(z, device=network.get_vector().device)
         outputs = bounded_values(network(inputs), bounds).numpy(force=True).T
         label = str(name)[:50] if len(term.inputs) == 1 else f"input {index}: {str(name)[:40]}"

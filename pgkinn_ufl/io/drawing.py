@@ -47,7 +47,7 @@ class Scene:
         facets = self.mesh.topology.exterior_facets
         return Samples(self.mesh, 2, facets, divisions_for(len(facets), 2, _SURFACE_CELLS))
 
-    def shapes(self, dim: int, rows: np.ndarray, usual: int = 4000) -> np.ndarray:
+    def shapes(self, dim: int, rows: np.ndarray, usual: int = 4000) -> Any:
         """The corners (n, dim + 1, mesh.dim) of small simplices on rows [cell, local entity]."""
         mesh = self.mesh
         bent = self.displacement or mesh.mapping or any(block.order > 1 for block in mesh.blocks)
@@ -101,12 +101,10 @@ def draw_field(
     if scene.mesh.dim == 3:
         _draw_surface(ax, x[triangles], scale.to_rgba(at_corners.mean(axis=1)))
     else:
-        if flat:
-            faces = PolyCollection(x[triangles], array=at_corners[:, 0], antialiased=False, **style)
-            ax.add_collection(faces)
-        elif len(triangles):
-            finite = [np.nan_to_num(v, posinf=0, neginf=0) for v in (*x.T, values)]
-            ax.tripcolor(*finite[:2], triangles, finite[2], shading="gouraud", **style)
+        if len(triangles):  # smooth shading is also the fastest way to paint cell data
+            corners, numbers = x[triangles].reshape(-1, 2).T, np.arange(triangles.size)
+            colours = np.broadcast_to(at_corners, triangles.shape).ravel()
+            ax.tripcolor(*corners, numbers.reshape(-1, 3), colours, shading="gouraud", **style)
         _draw_outline(ax, scene)
     shades = scale.norm(at_corners)
     below, above = bool((shades < -0.01).any()), bool((shades > 1.01).any())
@@ -175,7 +173,7 @@ def draw_mesh(ax: Any, scene: Scene) -> None:
     drawn = sorted(
         (i for i, g in enumerate(mesh.groups) if g.size), key=lambda i: -mesh.groups[i].dim
     )
-    colours = {index: np.array(palette(n % 10)) for n, index in enumerate(drawn)}
+    colours: dict[int, Any] = {index: np.array(palette(n % 10)) for n, index in enumerate(drawn)}
     for index in drawn:
         if mesh.groups[index].dim == mesh.dim > 1:  # pale, so that lines show on top
             colours[index] = 0.35 * colours[index] + 0.65

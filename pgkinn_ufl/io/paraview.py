@@ -168,7 +168,8 @@ def _write_hdf5(path: Path, grid: ResultGrid) -> Element:
         for name, values in data.items():
             kind = _ATTRIBUTE_TYPES.get(values.shape[1:], "Matrix")
             described = {"Name": printable(name), "AttributeType": kind, "Center": centre}
-            arrays.append((SubElement(element, "Attribute", described), values))
+            shaped = values[:, None] if kind == "Matrix" else values  # VTK wants rows and columns
+            arrays.append((SubElement(element, "Attribute", described), shaped))
     with replacing(path) as file, h5py.File(file, "w") as store:
         for number, (owner, values) in enumerate(arrays):
             store.create_dataset(f"data{number}", data=values, compression=1, track_times=False)

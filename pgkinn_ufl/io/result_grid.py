@@ -94,7 +94,8 @@ def _oriented(kind: str, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 def _groups(samples: Samples, keys: np.ndarray) -> list[tuple[str, bool, np.ndarray]]:
     """Arrays (name, whether on cells, values): the cells' group numbers, and a flag per group."""
-    mesh, arrays = samples.mesh, []
+    mesh = samples.mesh
+    arrays: list[tuple[str, bool, np.ndarray]] = []
     roots, tags = mesh.root_cells[samples.parents], np.full(mesh.root.num_cells, -1, np.int64)
     names = [group.name or str(group.id) for group in mesh.groups]
     for index, group in enumerate(mesh.groups):

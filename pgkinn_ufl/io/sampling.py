@@ -16,7 +16,7 @@ from pgkinn_ufl.language.calculus import postorder
 from pgkinn_ufl.language.symbols import Coordinate, Jet
 from pgkinn_ufl.mesh.lineage import inherit
 from pgkinn_ufl.mesh.mesh import Mesh
-from pgkinn_ufl.spaces.field import NodalTerm
+from pgkinn_ufl.spaces.field import Field, NodalTerm
 
 _USUAL_CELLS = (1, 2_000, 40_000, 100_000)  # by dimension: enough to look smooth
 _MOST_CELLS = 1_000_000  # unless the mesh itself has more
@@ -140,9 +140,12 @@ def is_cellwise_constant(scalars: Sequence[sympy.Expr]) -> bool:
     """Whether they depend on the position through cell data alone."""
     if any(isinstance(node, Coordinate) for node in postorder(scalars)):
         return False
-    terms = [term for field in reachable(scalars)[0] for term in field.terms]
-    constant = [isinstance(t, NodalTerm) and t.basis.polynomial_degree == 0 for t in terms]
-    return bool(terms) and all(constant)
+    fields = reachable(scalars)[0]
+    return bool(fields) and all(map(is_cell_data, fields))
+
+
+def is_cell_data(field: Field) -> bool:
+    return all(isinstance(t, NodalTerm) and t.basis.polynomial_degree == 0 for t in field.terms)
 
 
 def needs_no_lattice(mesh: Mesh, scalars: Sequence[sympy.Expr]) -> bool:
