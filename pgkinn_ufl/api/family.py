@@ -126,7 +126,7 @@ class FamilySolver:
             element = replace(element, inputs=inputs)
         elif element.ranges is not None:
             element = replace(element, ranges=[*element.ranges, *[None] * len(self.symbols)])
-        return new_network(space, element, term.components, seed, self.symbols, True, degree_factor)
+        return new_network(space, element, term.components, seed, self.symbols, degree_factor)
 
     def _part(self, space: FunctionSpace, term: NetworkTerm) -> Part | None:
         """The term as spatial terms times polynomials of the Parameters, if it can be that."""

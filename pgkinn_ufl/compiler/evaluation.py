@@ -22,6 +22,7 @@ from pgkinn_ufl.language.calculus import postorder, substitute_all
 from pgkinn_ufl.language.forms import Integral
 from pgkinn_ufl.language.symbols import Apply, Coordinate, Jet, ParameterSymbol, apply
 from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.networks.base import parameter_list
 from pgkinn_ufl.spaces.elements import KAN
 from pgkinn_ufl.spaces.field import Field, NetworkTerm, NodalTerm
 from pgkinn_ufl.spaces.space import FunctionSpace
@@ -63,8 +64,9 @@ def bind_parameters(
     for symbol, name in zip(symbols, names, strict=True):
         value = bound[symbol] = real_tensor(by_name[name], f"The value of {name}")
         low, high = symbol.parameter.range
-        numbers = value.numpy(force=True)
-        least, most = numbers.min(initial=low), numbers.max(initial=high)
+        least = most = value.item() if value.numel() == 1 else low
+        if value.numel() > 1:
+            least, most = value.min().item(), value.max().item()
         if not -math.inf < least <= most < math.inf:
             raise DataError(f"The value of the Parameter {name} is not finite.")
         if warn and symbol.parameter.log and least <= 0:
@@ -108,15 +110,14 @@ def as_coordinates(points: Any, dim: int) -> Tensor:
 
 def device_of(fields: Sequence[Field]) -> torch.device:
     networks = [term.network for field in fields for term in field.networks]
-    return next(networks[0].parameters()).device if networks else torch.device("cpu")
+    return parameter_list(networks[0])[0].device if networks else torch.device("cpu")
 
 
 def located(mesh: Mesh, x: Tensor, setting: Setting) -> Iterator[tuple[np.ndarray, Points]]:
     """Batches of a user's points (n, dim). A Parameter may have a value for each point."""
     if motion := motion_of(mesh):
-        x, cells, reference = motion.unmoved(mesh, x, setting)
-    else:
-        cells, reference = mesh.locate(x.numpy(force=True))
+        x = motion.unmoved(mesh, x, setting)
+    cells, reference = mesh.locate(x.numpy(force=True))
     for rows, points in scattered_points(mesh, cells, reference, setting):
         own = {p: v[rows] if np.ndim(v) else v for p, v in setting.parameters.items()}
         given = x[rows].T.to(setting.device)
@@ -137,13 +138,21 @@ def moving_parameters(meshes: Iterable[Mesh]) -> list[ParameterSymbol]:
     return list(dict.fromkeys(symbol for motion in motions for symbol in motion.parameters))
 
 
+def needs(
+    scalars: Sequence[sympy.Expr], mesh: Mesh | None
+) -> tuple[list[Field], list[ParameterSymbol]]:
+    """`reachable`, and with a mesh also the Parameters that move it or the fields' meshes."""
+    fields, symbols = reachable(scalars)
+    meshes = [] if mesh is None else [mesh, *(field.mesh for field in fields)]
+    return fields, list(dict.fromkeys([*symbols, *moving_parameters(meshes)]))
+
+
 class _Elsewhere(torch.nn.Module):
     """Scalars on another mesh, in the guise of a network of the position and the Parameters."""
 
     def __init__(self, scalars: Sequence[sympy.Expr], mesh: Mesh) -> None:
         super().__init__()
-        fields, symbols = reachable(scalars)
-        self.symbols = list(dict.fromkeys([*symbols, *moving_parameters([mesh])]))
+        fields, self.symbols = needs(scalars, mesh)
         self.mesh, self.kernel = mesh, compile_scalars(pulled_back(scalars, mesh))
         self.anchor = torch.nn.Parameter(torch.empty(0, device=device_of(fields)))
 

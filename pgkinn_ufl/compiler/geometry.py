@@ -4,7 +4,7 @@ Users speak of the moved domain. Kernels, networks and bases see only the unmove
 """
 
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,8 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from pgkinn_ufl.compiler.arrays import ArrayProgram
+from pgkinn_ufl.compiler.inside import contains
 from pgkinn_ufl.compiler.kernel import Kernel, compile_scalars
 from pgkinn_ufl.compiler.points import Points, Setting
 from pgkinn_ufl.errors import DataError
@@ -22,7 +24,6 @@ from pgkinn_ufl.language.algebra import cofac, det
 from pgkinn_ufl.language.calculus import (
     postorder,
     strip_all_variables,
-    substitute_all,
     total_derivative,
     total_derivatives,
 )
@@ -59,7 +60,9 @@ class Motion:
                 block.geometry(slice(None), reference_cell(block.cell_type).centre[None])[0][:, 0]
                 for block in mesh.blocks
             ]
-        )
+        ).T
+        self.moved = ArrayProgram(self.mapping, dim)
+        self._step = ArrayProgram([*self.mapping, *self._inverse.flat], dim)
 
     @cached_property
     def positions(self) -> Kernel:
@@ -110,69 +113,63 @@ class Motion:
 
         return pulled
 
-    def pull(self, scalars: Sequence[sympy.Expr], mesh: Mesh) -> list[sympy.Expr]:
-        return substitute_all(scalars, self.rule(mesh))
-
-    def unmoved(
-        self, mesh: Mesh, x: Tensor, setting: Setting
-    ) -> tuple[Tensor, np.ndarray, np.ndarray]:
-        """Where moved points (n, dim) came from, with their cells and reference coordinates."""
-        values = {p: setting.tensor(setting.parameters[p]).cpu() for p in self.parameters}
-        with torch.no_grad():
-            origins, cells, reference = self._search(mesh, x.cpu(), values)
+    def unmoved(self, mesh: Mesh, x: Tensor, setting: Setting) -> Tensor:
+        """Where moved points (n, dim) came from, differentiably if the setting asks for that."""
+        values = {p: setting.tensor(setting.parameters[p]) for p in self.parameters}
+        plain = {p: value.numpy(force=True) for p, value in values.items()}
+        origins = setting.tensor(self.origins(mesh, x.numpy(force=True).T, plain).T)
         if setting.differentiable:  # each step makes more orders of autograd's derivatives exact
             for _ in range(2):
                 moved, slopes = self.linearised(_loose(mesh, origins, values))
-                origins = origins - torch.linalg.solve(slopes, moved - x.cpu())
-        return origins.to(x.device), cells, reference
+                origins = origins - torch.linalg.solve(slopes, moved - x.to(setting.device))
+        return origins
 
-    def _search(
-        self, mesh: Mesh, x: Tensor, values: Mapping[Any, Tensor]
-    ) -> tuple[Tensor, np.ndarray, np.ndarray]:
-        """Outside the mesh the map need not be one to one, so one start may not be enough."""
-        origins = torch.zeros_like(x)
-        cells, reference = np.full(len(x), -1), np.zeros(x.shape)
+    def origins(self, mesh: Mesh, x: np.ndarray, values: Mapping[Any, np.ndarray]) -> np.ndarray:
+        """(dim, n) -> (dim, n). Outside the mesh the map need not be one to one, so a point that
+        is not found from where it stands is sought from the cells that have moved near it."""
+        values = {p: values[p] for p in self.parameters}
+        origins = self._newton(mesh, x, x, values)
+        lost = np.flatnonzero(~contains(mesh, origins))
+        if not len(lost):
+            return origins
 
-        def attempt(rows: np.ndarray, typical: Mapping[Any, Tensor], nearest: int) -> np.ndarray:
-            centres = torch.as_tensor(self._centres)
-            moved = self.positions.stacked(_loose(mesh, centres, typical)).T.nan_to_num()
-            tree = KDTree(moved.numpy(force=True))
-            starts = centres[
-                tree.query(x[rows].nan_to_num().numpy(force=True), k=[nearest])[1][:, 0]
-            ]
-            own = {p: v[rows] if v.ndim else v for p, v in values.items()}
-            origins[rows] = self._newton(mesh, x[rows], starts, own, float(np.ptp(tree.data)))
-            cells[rows], reference[rows] = mesh.locate(origins[rows].numpy(), strict=False)
-            return rows[cells[rows] < 0]
+        def attempt(rows: np.ndarray, typical: Mapping[Any, Any], nearest: int) -> np.ndarray:
+            tree = KDTree(np.nan_to_num(self.moved(self._centres, typical).T))
+            cells = tree.query(np.nan_to_num(x[:, rows].T, posinf=0, neginf=0), k=[nearest])[1]
+            starts = self._centres[:, cells[:, 0].clip(max=tree.n - 1)]
+            own = {p: value[rows] if value.ndim else value for p, value in values.items()}
+            origins[:, rows] = self._newton(mesh, x[:, rows], starts, own)
+            return rows[~contains(mesh, origins[:, rows])]
 
-        lost = np.arange(len(x))
-        if len(x):
-            lost = attempt(lost, {p: v.median() for p, v in values.items()}, 1)
-        if len(lost):
-            table = np.stack([v.expand(len(x))[lost].numpy(force=True) for v in values.values()], 1)
-            distinct, group = np.unique(table, axis=0, return_inverse=True)
-            for index, row in enumerate(torch.as_tensor(distinct)):
-                rows, own = lost[group.ravel() == index], dict(zip(values, row, strict=True))
-                for nearest in range(1, min(_STARTS, len(self._centres)) + 1):
-                    rows = attempt(rows, own, nearest) if len(rows) else rows
-                if len(rows):
-                    raise _outside(x, rows, own)
-        return origins, cells, reference
+        lost = attempt(lost, {p: np.median(value) for p, value in values.items()}, 1)
+        table = np.stack([np.broadcast_to(v, x.shape[1])[lost] for v in values.values()], axis=1)
+        for row in np.unique(table, axis=0):
+            rows, own = lost[(table == row).all(axis=1)], dict(zip(values, row, strict=True))
+            for nearest in range(1, _STARTS + 1):
+                rows = attempt(rows, own, nearest) if len(rows) else rows
+            if len(rows):
+                raise _outside(x, rows, own)
+        return origins
 
     def _newton(
-        self, mesh: Mesh, x: Tensor, origins: Tensor, values: Mapping[Any, Tensor], extent: float
-    ) -> Tensor:
+        self, mesh: Mesh, x: np.ndarray, origins: np.ndarray, values: Mapping[Any, Any]
+    ) -> np.ndarray:
         """The points that move to x; not a number where none is found."""
-        rounding = 1e-14 * (extent + x.abs().amax(dim=1))
-        for step in range(_NEWTON_STEPS):
-            moved, slopes = self.linearised(_loose(mesh, origins, values))
-            miss = (moved - x).abs().amax(dim=1)
-            if not (miss > rounding).any():
-                break
-            change = torch.linalg.solve_ex(slopes, moved - x)[0]
-            reach = 0.5 * mesh.diameter * 0.8**step  # shrinking, so that no cycle lasts
-            origins = origins - change * (reach / change.norm(dim=1, keepdim=True)).clamp(max=1)
-        return torch.where((miss <= 1e4 * rounding)[:, None], origins, torch.nan)
+        dim = self.dim
+        rounding = 1e-14 * (mesh.diameter + np.abs(mesh.bounding_box).max())
+        with np.errstate(all="ignore"):
+            for step in range(_NEWTON_STEPS):
+                table = self._step(origins, values)
+                moved, inverse = table[:dim], table[dim:].reshape(dim, dim, -1)
+                change = np.einsum("ain,in->an", inverse, moved - x)
+                length = np.abs(change).max(axis=0)
+                # The first step is whole, which settles an affine map. Later no cycle may last.
+                reach = mesh.diameter * 0.7**step if step else np.inf
+                origins = origins - change * np.minimum(reach / length, 1)
+                settled = length <= 1e-9 * mesh.diameter + rounding
+                if (settled | np.isnan(length)).all():
+                    break
+        return np.where(settled, origins, np.nan)
 
 
 def _loose(mesh: Mesh, x: Tensor, values: Mapping[Any, Any]) -> Points:
@@ -181,9 +178,9 @@ def _loose(mesh: Mesh, x: Tensor, values: Mapping[Any, Any]) -> Points:
     return Points(mesh, 0, np.zeros(len(x), np.int64), np.zeros((1, mesh.dim)), setting, given=x.T)
 
 
-def _outside(x: Tensor, rows: np.ndarray, values: Mapping[Any, Tensor]) -> DataError:
-    listed = ", ".join(f"row {row} at {point_text(x[row].numpy(force=True))}" for row in rows[:5])
-    setting = ", ".join(f"{symbol} = {float(value):g}" for symbol, value in values.items())
+def _outside(x: np.ndarray, rows: np.ndarray, values: Mapping[Any, Any]) -> DataError:
+    listed = ", ".join(f"row {row} at {point_text(x[:, row])}" for row in rows[:5])
+    setting = ", ".join(f"{symbol} = {value:g}" for symbol, value in values.items())
     return DataError(
         f"Expected points in the mesh as it is at {setting}, got some outside it: "
         f"{listed}{', ...' * (len(rows) > 5)}. Give points of the moved domain; mesh.at shows it."
@@ -205,8 +202,10 @@ def moved_coordinates(points: Points) -> Tensor:
 
 
 def _moved(mesh: Mesh, x: np.ndarray, values: Mapping[Any, Any]) -> np.ndarray:
-    flat = torch.tensor(x.reshape(-1, mesh.dim))
-    return moved_coordinates(_loose(mesh, flat, values)).T.numpy(force=True).reshape(x.shape)
+    motion = motion_of(mesh)
+    assert motion is not None
+    plain = {symbol: float(value) for symbol, value in values.items()}
+    return motion.moved(x.reshape(-1, mesh.dim).T, plain).T.reshape(x.shape)
 
 
 def moved_diameter(mesh: Mesh, values: Mapping[Any, Any]) -> float:

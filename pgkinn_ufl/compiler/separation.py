@@ -13,11 +13,9 @@ import sympy
 import torch
 from torch import Tensor
 
-from pgkinn_ufl.compiler.kernel import Kernel, compile_scalars
-from pgkinn_ufl.compiler.points import Points, Setting
+from pgkinn_ufl.compiler.arrays import ArrayProgram
 from pgkinn_ufl.language.calculus import terminals
 from pgkinn_ufl.language.symbols import ParameterSymbol
-from pgkinn_ufl.mesh.mesh import Mesh
 from pgkinn_ufl.networks.base import Ranges
 from pgkinn_ufl.networks.bases import Chebyshev
 from pgkinn_ufl.networks.tensor import Branch, TensorKAN
@@ -39,15 +37,13 @@ class Factors:
     indices: np.ndarray  # (products, inputs)
 
     @cached_property
-    def _kernel(self) -> Kernel:
-        return compile_scalars(self.inputs)
+    def _program(self) -> ArrayProgram:
+        return ArrayProgram(self.inputs, 0)
 
-    def scaled(self, mesh: Mesh, values: Mapping[Any, Any], count: int = 1) -> np.ndarray:
+    def scaled(self, values: Mapping[Any, Any], count: int = 1) -> np.ndarray:
         """(count, inputs): the inputs mapped to [-1, 1]."""
-        nowhere = np.zeros(count, np.int64), np.zeros((1, mesh.dim))
-        z = self._kernel.stacked(Points(mesh, 0, *nowhere, Setting(parameters=values)))
-        low, high = np.reshape(self.ranges, (-1, 2)).T
-        return (2 * z.numpy(force=True).T - low - high) / (high - low)
+        low, high = np.array(self.ranges).T
+        return (2 * self._program(np.empty((0, count)), values).T - low - high) / (high - low)
 
     def products(self, scaled: np.ndarray, indices: np.ndarray | None = None) -> np.ndarray:
         """(count, products)"""

@@ -96,7 +96,7 @@ class SeparableTraining(FamilyTraining):
         super().move_to(sample)
         for part in self.parts:
             if part.weights is not None:
-                scaled = part.factors.scaled(self.system.mesh, self.setting.parameters)
+                scaled = part.factors.scaled(self.setting.parameters)
                 products = self.setting.tensor(part.factors.products(scaled)[0])
                 set_spatial_weights(part.spatial.network, products @ part.weights)
 
@@ -234,7 +234,7 @@ class SeparableTraining(FamilyTraining):
             factors, coefficients, left = fit_products(
                 part.factors,
                 start.flatten(1),
-                part.factors.scaled(self.system.mesh, values, len(samples)),
+                part.factors.scaled(values, len(samples)),
                 torch.cat([start.new_zeros(0, columns), *rows]),
                 self.setting.tensor(weights),
                 enough,
