@@ -10,10 +10,11 @@ from typing import Any
 import torch
 
 from pgkinn_ufl.api.checkpoint import Checkpointer
-from pgkinn_ufl.api.family import family_solver, with_fixed_geometry
+from pgkinn_ufl.api.evaluate import single_valued
+from pgkinn_ufl.api.family import family_solver, on_moved_mesh, with_fixed_geometry
 from pgkinn_ufl.api.function import Function
 from pgkinn_ufl.api.inverse import inverse_solver
-from pgkinn_ufl.api.space_time import space_time_solver
+from pgkinn_ufl.api.space_time import is_evolution, space_time_solver
 from pgkinn_ufl.api.statement import Statement, read_statement
 from pgkinn_ufl.compiler.constraints import match_conditions
 from pgkinn_ufl.compiler.evaluation import bind_parameters, device_of, reachable
@@ -94,10 +95,14 @@ class Problem:
 
     def _choose_solver(self, setting: Setting, regularization: Any) -> Any:
         statement, options = self._statement, self._options
-        if statement.is_inverse or regularization is not None:
-            return inverse_solver(statement, regularization, setting, options)
-        if statement.initial_conditions:
+        if regularization is not None and not statement.is_inverse:
+            raise FormError(
+                "regularization is for unknown coefficients and data, and this problem has neither."
+            )
+        if is_evolution(statement):
             return space_time_solver(statement, setting, options)
+        if statement.is_inverse:
+            return inverse_solver(statement, regularization, setting, options)
         if statement.parameters:
             return family_solver(statement, setting, options)
         system = _forward_system(self._statement)
@@ -227,11 +232,12 @@ def solve_fem(
         if not isinstance(value, Integral) or int(value) < least:
             raise SolveError(f"{name} must be a whole number from {least}, but is {value!r}.")
     statement = read_statement(equation, unknown, bcs)
-    if statement.initial_conditions:
+    if is_evolution(statement):
         raise FormError(
             "solve_fem has no time axis. Step in time, with the last solution as a coefficient."
         )
-    values = bind_parameters(statement.parameters, parameters, warn=False)
+    bound = bind_parameters(statement.parameters, parameters, warn=False)
+    values = single_valued(Setting(parameters=bound)).parameters
     statement = with_fixed_geometry(statement, values)
     system = _forward_system(statement)
     setting = Setting(_device(None, statement), values)
@@ -240,7 +246,8 @@ def solve_fem(
         solved, _ = solve_by_elements(
             system, match_conditions(system, statement.conditions), setting, partition
         )
-    elements, results = iter(partition.elements), []
+    elements = iter(partition.elements)
+    results: list[Function] = []
     for state, terms in zip(system.states, solved, strict=True):
         own = [replace(next(elements), shape=part.shape) for part, _ in state.space.parts]
         element = (
@@ -249,5 +256,5 @@ def solve_fem(
         space = FunctionSpace(partition.mesh, element, partition.periodic[len(results)])
         field = Field(space, "coefficient", state.name)
         field.terms = list(terms)
-        results.append(Function._of(field))
+        results.append(Function._of(on_moved_mesh(field, values)))
     return results[0] if statement.single else results

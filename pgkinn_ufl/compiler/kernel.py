@@ -74,6 +74,12 @@ class Kernel:
             for node in static
         )
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether its values are the same at every point."""
+        data = (self.graph.nodes[node].data for node in self.graph.ancestors(self.outputs))
+        return not any(isinstance(d, Coordinate | Normal | Diameter | Jet) for d in data)
+
     def __call__(self, points: Points, given: Mapping[Any, Tensor] | None = None) -> list[Tensor]:
         """One tensor for each output, (count,) or a scalar. `given` holds values of symbols."""
         known = dict(zip(self._frontier, self.coefficients(points), strict=True))

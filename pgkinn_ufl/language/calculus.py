@@ -28,6 +28,7 @@ from pgkinn_ufl.language.symbols import (
     Jet,
     Normal,
     ParameterSymbol,
+    ParameterSymbol,
     Terminal,
     Variable,
     jet,
@@ -181,7 +182,9 @@ def total_derivatives(scalars: Iterable[sympy.Expr], direction: Direction) -> li
         if isinstance(node, Jet):
             return jet(node.field, node.component, (*node.derivatives, direction))
         if not spatial:
-            return ONE if node == direction else None
+            # Parameters go by name, for a loaded Function has its own.
+            named = isinstance(node, ParameterSymbol) and isinstance(direction, ParameterSymbol)
+            return ONE if node == direction or (named and str(node) == str(direction)) else None
         if isinstance(node, Coordinate):
             return ONE if node.axis == direction else ZERO
         if isinstance(node, Normal) and any(b.order > 1 for b in getattr(node.mesh, "blocks", ())):

@@ -129,12 +129,18 @@ class ConstantSymbol(Terminal):
         return _indexed_latex(self.constant.name, indices)
 
 
+_parameters: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
+
+
 class ParameterSymbol(Terminal):
     """The value of a Parameter."""
 
     parameter: Any
 
     def __new__(cls, parameter: Any) -> Self:
+        # Equal Parameters are one symbol, so that a solver lists them once.
+        key = (parameter.name, parameter.range, parameter.log)
+        parameter = _parameters.setdefault(key, parameter)
         return cls._create(parameter.name, (serial(parameter),), parameter=parameter)
 
 

@@ -1,5 +1,6 @@
 """The reference cells, and the equispaced Lagrange elements that map them to real ones."""
 
+import atexit
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -66,15 +67,21 @@ def reference_cell(cell_type: str) -> ReferenceCell:
 
 
 @cache
-def _element(cell_type: str, order: int) -> Any:
+def lagrange_element(cell_type: str, degree: int, equispaced: bool = True) -> Any:
+    """Only this cache holds basix's elements: its bindings print a leak report for any that
+    outlive the interpreter, as those do that sympy's cache can reach."""
+    variant = basix.LagrangeVariant["equispaced" if equispaced else "gll_warped"]
     return basix.create_element(
-        basix.ElementFamily.P, basix.CellType[cell_type], order, basix.LagrangeVariant.equispaced
+        basix.ElementFamily.P, basix.CellType[cell_type], degree, variant, discontinuous=degree == 0
     )
+
+
+atexit.register(lagrange_element.cache_clear)
 
 
 def reference_nodes(cell_type: str, order: int) -> np.ndarray:
     """The geometry nodes (nodes, dim), vertices first."""
-    return np.array(_element(cell_type, order).points)
+    return np.array(lagrange_element(cell_type, order).points)
 
 
 @cache
@@ -86,7 +93,7 @@ def lattice(cell_type: str, divisions: int) -> np.ndarray:
 
 def tabulate(cell_type: str, order: int, points: np.ndarray, derivatives: int = 0) -> np.ndarray:
     """The geometry's shape functions at points (..., dim): (derivatives, ..., nodes)."""
-    element = _element(cell_type, order)
+    element = lagrange_element(cell_type, order)
     flat = np.ascontiguousarray(points, dtype=np.float64).reshape(-1, points.shape[-1])
     table = element.tabulate(derivatives, flat)[..., 0]
     if cell_type == "pyramid" and derivatives and (apex := abs(1 - flat[:, 2]) < 1e-10).any():

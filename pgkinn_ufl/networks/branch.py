@@ -98,9 +98,17 @@ class Branch:
     @cached_property
     def halves(self) -> list[tuple[list[int], np.ndarray, np.ndarray]]:
         """For head and tail: their factors, their distinct index rows, and each term's row."""
-        factors = sorted(range(len(self.inputs)), key=self.shape.__getitem__)
+        every = list(range(len(self.inputs)))
+        by_size = sorted(every, key=self.shape.__getitem__)
+        splits = [self._halves(by_size[: len(every) // 2], by_size[len(every) // 2 :])]
+        # Coordinates and Parameters multiply freely, so a cut between them may have fewer rows.
+        for cut in every[1:] if self.indices is not None and len(every) > 2 else ():
+            splits.append(sorted(self._halves(every[:cut], every[cut:]), key=lambda h: len(h[1])))
+        return min(splits, key=lambda halves: sum(len(rows) for _, rows, _ in halves))
+
+    def _halves(self, *halves: list[int]) -> list[tuple[list[int], np.ndarray, np.ndarray]]:
         result = []
-        for half in (factors[: len(factors) // 2], factors[len(factors) // 2 :]):
+        for half in halves:
             keys = np.zeros(self.size, dtype=np.int64)
             for factor in half:
                 keys = keys * self.shape[factor] + self.terms[:, factor]

@@ -1,7 +1,7 @@
 """The default training: fit, estimate, then grow the network or refine its tests."""
 
-import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,15 +20,50 @@ from pgkinn_ufl.solvers.monitor import Monitor, Stop
 from pgkinn_ufl.solvers.newton import NoConvergence
 from pgkinn_ufl.solvers.options import Options
 from pgkinn_ufl.solvers.partition import Partition, marked_by_bulk
+from pgkinn_ufl.solvers.resolution import resolving
 from pgkinn_ufl.solvers.sites import Site
 from pgkinn_ufl.solvers.training import Training
 
 _GROWTH = 0.3  # of the degrees, in each round
 _MOST_PARAMETERS = 5000
-_MOST_TESTS = 400_000
 _UNRESOLVED = 1.4  # an estimate this much above the loss shows that the tests are too coarse
 _PATIENCE = 4  # rounds without progress
 _STEPS_PER_ROUND = 40
+_WORK_PER_TEST = 500  # of assembling and estimating, counted in parameters
+
+
+@dataclass
+class _Course:
+    """The error after each round: the estimate where there is one, and otherwise the loss."""
+
+    errors: list[float] = field(default_factory=list)
+    unchecked: int = 0  # rounds since the last estimate
+    unresolved: bool = False
+
+    @property
+    def last(self) -> float:
+        return self.errors[-1] if self.errors else 1.0
+
+    @property
+    def rate(self) -> float:
+        return self.errors[-1] / self.errors[-2] if len(self.errors) > 1 else 0.0
+
+    def add(self, loss: float, estimate: float | None) -> None:
+        if estimate is None:
+            self.errors.append(loss)
+            self.unchecked += 1
+            return
+        for back in range(1, self.unchecked + 1):  # those losses may have flattered too
+            self.errors[-back] = max(self.errors[-back], estimate)
+        self.errors.append(estimate)
+        self.unchecked, self.unresolved = 0, estimate > _UNRESOLVED * loss
+
+    def stalled(self, patience: int, small: bool) -> bool:
+        errors = self.errors
+        # An oscillating solution shows no progress at all until the network can resolve it.
+        if len(errors) <= patience or (small and min(errors) > 0.3 and len(errors) < 4 * patience):
+            return False
+        return min(errors[-patience:]) > 0.75 * min(errors[:-patience])
 
 
 class GaussNewtonTraining(Training):
@@ -51,21 +86,19 @@ class GaussNewtonTraining(Training):
         return linear and self.num_parameters <= DENSE_PARAMETERS
 
     def run(self, monitor: Monitor) -> None:
-        tol = self.options.tol
+        tol, course = self.options.tol, _Course()
         self._damping, self._target = Damping(), 0.7 * tol
-        self._last_round = (0.0, 1)
+        self._last_round: tuple[float, float] | None = None
         proposal = self.enrichment.first_proposal() if self.enrichment else None
-        errors: list[float] = []
         grow, trusted = False, None
         while True:
             try:
-                fitted, resting = self._round(
-                    monitor, proposal, grow, errors[-1] if errors else 1.0
-                )
-                estimate = self.estimate(fitted.error)
+                fitted, resting = self._round(monitor, proposal, grow, course.last)
+                estimate = self.estimate(fitted.error) if self._must_look(fitted, course) else None
             except TooLarge as error:
-                if self.best is None:
+                if trusted is None:
                     raise
+                self.partition = trusted
                 raise Stop(f"ran out of memory. {error}") from None
             except (NoConvergence, SingularMatrix) as error:
                 if trusted is None:
@@ -74,92 +107,101 @@ class GaussNewtonTraining(Training):
                 proposal, grow = None, True
                 continue
             trusted = self.partition
-            errors.append(estimate.error)
-            unresolved = estimate.error > _UNRESOLVED * fitted.error
-            if estimate.error <= tol * (0.5 if unresolved and self.options.adapt else 1):
+            course.add(fitted.error, estimate and estimate.error)
+            if estimate is not None and self._is_done(fitted, estimate, course):
                 return
-            if _stalled(
-                errors, self.num_parameters if self.enrichment else math.inf, self._patience
-            ):
-                raise Stop(self._why_stalled(unresolved))
-            if fitted.error <= self._target and not unresolved:
-                self._target = 0.8 * fitted.error * tol / estimate.error
             if self.enrichment is None:
-                if unresolved and fitted.error <= self._target:
-                    self._target = 0.3 * fitted.error
                 continue
-            if unresolved:
+            grow, proposal = resting and fitted.error > self._target, None
+            slow = course.last * course.rate**3 > tol  # three more such rounds would not do
+            if grow and (slow or any(site.vertices for site in self.enrichment.active())):
+                proposal = self.enrichment.proposal(fitted, slow and course.rate > 0.3)
+            if estimate is not None and course.unresolved:
                 self._refine(estimate.indicators - fitted.indicators)
-            grow = resting and fitted.error > self._target
-            # Two more rounds at the last rate would not do.
-            slow = len(errors) > 1 and errors[-1] * (errors[-1] / errors[-2]) ** 2 > tol
-            proposal = None
-            if grow and slow:
-                crawling = errors[-1] > 0.3 * errors[-2]
-                proposal = self.enrichment.proposal(
-                    estimate.level.grid, fitted.indicators, crawling
-                )
 
-    @property
-    def _patience(self) -> int:
-        return _PATIENCE if self.options.adapt or not self._one_step_suffices else 2
+    def _must_look(self, fitted: Assessment, course: _Course) -> bool:
+        """The estimate costs more than a fit, and far from tol it only guards the tests."""
+        far = fitted.error > 5 * self.options.tol and self.options.adapt and self.system.linear
+        return not far or course.unresolved or course.unchecked >= 3 or fitted.error > course.last
+
+    def _is_done(self, fitted: Assessment, estimate: Assessment, course: _Course) -> bool:
+        """Raises Stop on a stall."""
+        tol, adapt = self.options.tol, self.options.adapt
+        # Where training missed much of the error, the richer space may have missed some too.
+        if estimate.error <= tol * (0.5 if course.unresolved and adapt else 1):
+            return True
+        patience = _PATIENCE if adapt or not self._one_step_suffices else 2
+        if course.stalled(patience, adapt and self.num_parameters < 1500):
+            raise Stop(f"stalled: {self._why_stalled(course.unresolved)}")
+        if fitted.error <= self._target and not (course.unresolved and adapt):
+            self._target = 0.8 * fitted.error * max(tol / estimate.error, 0.3)
+        return False
 
     def _why_stalled(self, unresolved: bool) -> str:
         if self.enrichment is None and unresolved:
-            return "stalled: the test space is too coarse; refine the mesh or pass adapt=True"
+            return "the test space is too coarse; refine the mesh or pass adapt=True"
         if self.enrichment is None or not self.enrichment.terms:
-            return (
-                "stalled: this network gets no closer; make it larger, or use KAN() and adapt=True"
-            )
-        return "stalled: neither a larger network nor a finer partition lowered the error"
+            return "this network gets no closer; make it larger, or use KAN() and adapt=True"
+        return "neither a larger network nor a finer partition lowered the error"
 
     def _retreat(self, trusted: Partition, error: Exception) -> None:
         """Go back to the last partition, and stop refining at corners: at a clamped one, finite
         strain has no limit."""
         sites = self.enrichment.sites if self.enrichment else []
         corners = {vertex for site in sites for vertex in site.vertices}
+        self.partition = trusted
+        self.restore_best()
         if corners <= self._capped:
             raise Stop(f"the equations could not be solved on a finer partition. {error}")
         self._capped |= corners
-        self.partition = trusted
-        self.restore_best()
 
     def _round(
         self, monitor: Monitor, proposal: Proposal | None, grow: bool, error: float
     ) -> tuple[Assessment, bool]:
         """Returns the error that the training space sees, and whether the fit has come to rest."""
+        monitor.check()
         offers = self._offers(proposal, grow)
-        size = self.num_parameters + sum(o.size - o.term.network.num_parameters for o in offers)
-        seconds, before = self._last_round
-        started = monitor.seconds
-        monitor.check(seconds * max(size / before, 1) ** 2 * self._one_step_suffices)
+        before, blocks, column = self.partition, [], 0
         if self.enrichment is not None:
-            sizes = {term: term.network.num_parameters for term in self.terms}
-            sizes.update({offer.term: offer.size for offer in offers})
             self._grade(self.enrichment.active(), error)
             self._grade(proposal.sites if proposal else [], 1.0)
-            densest = max(count / len(term.components) for term, count in sizes.items())
-            self.partition = self.partition.holding(densest, self.system)
-        assessment = self.assess(expected=error / 30)
-        self.set_units(assessment)
-        self.estimated = False
-        blocks, column = [], 0
         for term in self.terms:
             blocks += [b for o in offers if o.term is term for b in o.install(column)]
             column += term.network.num_parameters
-        objective = self.dual_objective(assessment)
-        resting = True
-        if self._one_step_suffices:
-            used = iter(linear_step(objective, blocks, 0.3 * self._target))
-            for offer in offers:
-                offer.settle([next(used) for _ in range(offer.num_blocks)])
+        try:
+            if self.enrichment is not None:
+                self.partition = resolving(
+                    self.partition, self.terms, self.system, self.setting, self._capped
+                )
+            self._check_time_for_round(monitor)
+            assessment = self.assess(expected=error / 30)
+            self.set_units(assessment)
+            objective = self.dual_objective(assessment)
+            if self._one_step_suffices:
+                # Weights that are far larger than the gain they bring only fit noise.
+                ridge = 1e-4 * max(self._target, 1e-3 * error)
+                used = linear_step(objective, blocks, 0.3 * self._target, ridge)
+        except BaseException:
+            self.partition = before
+            _settle(offers, [False] * len(blocks))
+            raise
+        self.estimated, resting = False, True
+        if exact := self._one_step_suffices:
+            _settle(offers, used)
         else:
             resting = self._iterate(levenberg_marquardt(objective, self._damping), monitor)
         fitted = assessment.level.reassess(assessment)
-        if self._one_step_suffices:
+        if exact:
             monitor.record(fitted.error, self.num_parameters)
-        self._last_round = (monitor.seconds - started, size)
         return fitted, resting
+
+    def _check_time_for_round(self, monitor: Monitor) -> None:
+        """An exact step cannot be cut short, so do not begin one that will not end in time."""
+        work = self.partition.tests_per_component * (self.num_parameters + _WORK_PER_TEST)
+        if self._last_round is not None and self._one_step_suffices:
+            started, work_before = self._last_round
+            monitor.check_time((monitor.seconds - started) * work / work_before)
+        self._last_round = monitor.seconds, work
 
     def _iterate(self, steps: Iterator[float], monitor: Monitor) -> bool:
         losses = []
@@ -185,14 +227,13 @@ class GaussNewtonTraining(Training):
                 if larger is not None and larger.num_parameters <= _MOST_PARAMETERS:
                     term.network = larger
         features = (proposal or self.enrichment.nothing()).features
-        if not grow and not any(features.values()):
+        if not features or not (grow or any(features.values())):
             return []
-        fixed = self.num_parameters - sum(t.network.num_parameters for t in self.enrichment.terms)
+        fixed = self.num_parameters - sum(term.network.num_parameters for term in features)
         for rate in (_GROWTH, _GROWTH / 3, 0.0) if grow else (0.0,):
-            offers = [Offer(term, features[term], rate) for term in self.enrichment.terms]
-            if fixed + sum(offer.size for offer in offers) <= _MOST_PARAMETERS:
-                if offers and not any(offer.num_blocks for offer in offers):
-                    break
+            offers = [Offer(term, own, rate) for term, own in features.items()]
+            fits = fixed + sum(offer.size for offer in offers) <= _MOST_PARAMETERS
+            if fits and any(offer.num_blocks for offer in offers):
                 return offers
         raise Stop(f"the network has reached its largest size, {self.num_parameters} parameters")
 
@@ -201,7 +242,7 @@ class GaussNewtonTraining(Training):
         goal = min(3 * max(self.options.tol, error / 30), 0.1)
         diameter = self.system.mesh.diameter
         radii = {
-            vertex: diameter * goal ** (1 / np.clip(site.exponent, 0.25, 1.5))
+            vertex: diameter * goal ** (1 / np.clip(site.exponent, 0.25, 2))
             for site in sites
             for vertex in site.vertices
             if vertex not in self._capped
@@ -211,14 +252,13 @@ class GaussNewtonTraining(Training):
     def _refine(self, unseen: np.ndarray) -> None:
         """Refine where the estimate saw an error that training did not."""
         partition = self.partition
-        if partition.tests_per_component * self.system.size > _MOST_TESTS:
+        if partition.is_full:
             return
         marked = marked_by_bulk(np.maximum(unseen, 0), 0.8)
         assert self.enrichment is not None
         radii = {}
-        for vertex in {
-            v for site in self.enrichment.active() for v in site.vertices
-        } | self._capped:
+        corners = {vertex for site in self.enrichment.active() for vertex in site.vertices}
+        for vertex in sorted(corners | self._capped):
             touching = partition.touching(vertex)
             if np.isin(touching, marked).any() and vertex not in self._capped:
                 radii[vertex] = 0.1 * partition.mesh.cell_diameters[touching].max()
@@ -228,10 +268,7 @@ class GaussNewtonTraining(Training):
         self.partition = partition.graded(radii)
 
 
-def _stalled(errors: Sequence[float], parameters: float, patience: int) -> bool:
-    if len(errors) <= patience:
-        return False
-    # An oscillating solution shows no progress at all until the network can resolve it.
-    if min(errors) > 0.3 and parameters < 1500 and len(errors) < 4 * patience:
-        return False
-    return min(errors[-patience:]) > 0.75 * min(errors[:-patience])
+def _settle(offers: Sequence[Offer], used: Sequence[bool]) -> None:
+    flags = iter(used)
+    for offer in offers:
+        offer.settle([next(flags) for _ in range(offer.num_blocks)])

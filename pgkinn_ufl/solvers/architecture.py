@@ -81,7 +81,6 @@ def new_network(
     components: range,
     seed: int = 0,
     parameters: Sequence[ParameterSymbol] = (),
-    zero: bool = True,
     degree_factor: float = 1.0,
 ) -> NetworkTerm:
     """`degree_factor` enlarges an open network that will have no chance to grow."""
@@ -108,8 +107,7 @@ def new_network(
         network = TensorKAN(len(inputs), element.size, [branch])
     else:
         network = _nonlinear_network(element, ranges, seed)
-        if zero:
-            network.zero_output()
+        network.zero_output()
     labels = (WHOLE,) if full_rank else ()
     blank = network.get_vector()
     return NetworkTerm(components, element, network, inputs, len(inputs), labels, blank)

@@ -1,23 +1,25 @@
 """Which branches to offer a default network, judging by where the error is."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
+import torch
 
 from pgkinn_ufl.compiler.constraints import Held
 from pgkinn_ufl.compiler.discretisation import Discretisation
 from pgkinn_ufl.compiler.kernel import compile_scalars
-from pgkinn_ufl.compiler.points import Points, Setting
+from pgkinn_ufl.compiler.parts import pressures_of
+from pgkinn_ufl.compiler.points import Setting
 from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.networks.bases import Chebyshev
 from pgkinn_ufl.solvers.architecture import WHOLE, input_range, is_open
+from pgkinn_ufl.solvers.focus import find_cluster, focus_feature
 from pgkinn_ufl.solvers.growth import Feature, limbs_of, new_limb, set_limbs
-from pgkinn_ufl.solvers.norm import pressures_of
+from pgkinn_ufl.solvers.level import Assessment
 from pgkinn_ufl.solvers.regions import find_regions
-from pgkinn_ufl.solvers.sites import Domain, Site, domains_of, find_sites, focus_feature, place_text
+from pgkinn_ufl.solvers.sites import Domain, Site, domains_of, find_sites, place_text
 from pgkinn_ufl.spaces.field import NetworkTerm
 
 _SMOOTH = "smooth part"
@@ -48,6 +50,7 @@ class Enrichment:
             site for d in self._domains if self._planar for site in find_sites(system, held, d)
         ]
         self._features: dict[tuple[Site, NetworkTerm], Feature | None] = {}
+        self._focus_can_wait = True
         self._offered_at: dict[Site, float] = {}
         # A continued solve must integrate the singular branches that it has already.
         for site in self.sites:
@@ -111,10 +114,11 @@ class Enrichment:
     def nothing(self) -> Proposal:
         return self._proposal([], 0)
 
-    def proposal(self, grid: Discretisation, indicators: np.ndarray, focus: bool) -> Proposal:
-        """`indicators` are the cells' shares of the squared error."""
-        mesh, error = grid.mesh, float(np.sqrt(indicators.sum()))
-        centres = _cell_means(grid, lambda points: points.x)
+    def proposal(self, fitted: Assessment, focus: bool) -> Proposal:
+        """Branches for the sites near which the error is; with `focus`, for any other spot too."""
+        grid, indicators, error = fitted.level.grid, fitted.indicators, fitted.error
+        mesh = grid.mesh
+        centres = _cell_centres(grid)
         shares = {}
         for site in self.sites:
             distance = np.abs(centres[0] + 1j * centres[1] - site.centre) - mesh.cell_diameters / 2
@@ -129,45 +133,57 @@ class Enrichment:
             and shares[site] >= 0.005 * error**2
             and error <= _RETRY * self._offered_at.get(site, np.inf)
         ]
-        proposal = self._proposal(waiting, max(4, len(active)))
+        # Mild corners show the errors of others too, so they wait for the severe ones.
+        severe = [site for site in waiting if site.exponent < 0.99 or not site.vertices]
+        proposal = self._proposal(severe, max(6, len(active)))
+        if not proposal.sites:
+            proposal = self._proposal(waiting, max(6, len(active)))
         self._offered_at.update(dict.fromkeys(proposal.sites, error))
-        if focus:
+        # A corner's own branch gets the first chance, for it is smaller and does better.
+        if focus and not (proposal.sites and self._focus_can_wait):
             for term in self._bases:
-                proposal.features[term] += self._focus(term, grid, indicators, centres)
+                proposal.features[term] += self._focus(term, fitted)
+        self._focus_can_wait = not (focus and self._focus_can_wait and proposal.sites)
         return proposal
 
-    def _focus(
-        self, term: NetworkTerm, grid: Discretisation, indicators: np.ndarray, centres: np.ndarray
-    ) -> list[Feature]:
-        """A branch that magnifies the surroundings of the worst cell, if the error is local."""
-        worst = int(np.argmax(indicators / np.sqrt(grid.mesh.cell_diameters) ** grid.mesh.dim))
-        region = 0 if self.regions is None else self.regions[grid.mesh.root_cells[worst]]
-        base = self._bases[term][region]
-        inputs = _cell_means(grid, compile_scalars(base.inputs).stacked)
-        spans = np.ptp(base.ranges, axis=1)[:, None]
-        distances = np.linalg.norm((inputs - inputs[:, worst, None]) / spans, axis=0)
-        order = np.argsort(distances)
-        enclosing = np.searchsorted(np.cumsum(indicators[order]), 0.25 * indicators.sum())
-        own_size = grid.mesh.cell_diameters[worst] / grid.mesh.diameter
-        width = min(max(distances[order[enclosing]], own_size / 2), 0.1)
-        near = order[: enclosing + 1]
-        centre = np.average(inputs[:, near], axis=1, weights=indicators[near])
-        if distances[order[enclosing]] > 0.1:
-            centre, width = inputs[:, worst], min(own_size, 0.05)
-        name = place_text(centres[:, worst], grid.mesh)
-        feature = self._domains[region].confine(focus_feature(base, centre, width, name))
+    def _focus(self, term: NetworkTerm, fitted: Assessment) -> list[Feature]:
+        mesh, squares = fitted.level.grid.mesh, fitted.squares_at_points()
+        batches = [batch.points for batch in fitted.level.grid.volume]
+        cells = np.concatenate([np.repeat(p.global_cells, p.shape[1]) for p in batches])
+        region = 0
+        if self.regions is not None:
+            region = int(np.bincount(self.regions[mesh.root_cells[cells]], squares).argmax())
+        base, domain = self._bases[term][region], self._domains[region]
+        low, high = np.array(base.ranges).T[:, :, None]
+        inputs = torch.cat(list(map(compile_scalars(base.inputs).stacked, batches)), dim=1)
+        places = (inputs.numpy(force=True) - low) / (high - low)
+        free = [axis for axis, basis in enumerate(base.bases) if isinstance(basis, Chebyshev)]
+        spacing = mesh.cell_diameters[cells] / np.max(high - low) / fitted.level.partition.degree
+        cluster = find_cluster(
+            places, spacing, squares * domain.inside[mesh.root_cells[cells]], free
+        )
+        if cluster is None:
+            return []
+        spot = len(cluster.axes) == len(places)
+        here = (low + (high - low) * cluster.centre[:, None])[: mesh.dim, 0]
+        corners = [site.centre for site in self.active() if site.vertices and spot]
+        if cluster.width < 0.01 and any(
+            abs(complex(*here) - c) < 0.01 * mesh.diameter for c in corners
+        ):
+            return []
+        label = f"{'detail' if spot else 'layer'} near {place_text(here, mesh)}"
+        feature = domain.confine(focus_feature(base, cluster, label))
         return [] if feature.label in term.labels else [feature]
 
 
-def _cell_means(grid: Discretisation, values_at: Callable[[Points], Tensor]) -> np.ndarray:
-    """(values, cells)"""
-    means = None
+def _cell_centres(grid: Discretisation) -> np.ndarray:
+    """(dim, cells)"""
+    centres = np.empty((grid.mesh.dim, grid.mesh.num_cells))
     for points in (batch.points for batch in grid.volume):
-        values = values_at(points).unflatten(1, points.shape).mean(2).numpy(force=True)
-        means = np.empty((len(values), grid.mesh.num_cells)) if means is None else means
-        means[:, points.global_cells] = values
-    assert means is not None
-    return means
+        centres[:, points.global_cells] = (
+            points.x.unflatten(1, points.shape).mean(2).numpy(force=True)
+        )
+    return centres
 
 
 def described(term: NetworkTerm) -> list[str]:

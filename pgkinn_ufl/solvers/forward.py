@@ -61,7 +61,6 @@ def start_afresh(term: NetworkTerm, space: FunctionSpace, options: Options, posi
         term.element,
         term.components,
         options.seed + position,
-        zero=options.loss == "dual",
         degree_factor=1 if grows else 2,
     )
     term.adopt(fresh)
@@ -71,6 +70,7 @@ def train(training: Training, monitor: Monitor) -> Report:
     """Run to the end, whatever that is, and leave the best networks in the states."""
     reason = ""
     try:
+        training.check = monitor.check_time
         training.run(monitor)
     except Stop as stop:
         reason = str(stop)
@@ -79,6 +79,7 @@ def train(training: Training, monitor: Monitor) -> Report:
     except BaseException:
         training.restore_best()
         raise
+    training.check = lambda: None
     if not training.estimated:
         try:
             training.estimate()

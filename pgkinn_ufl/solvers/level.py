@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pgkinn_ufl.compiler.constraints import Held
@@ -13,6 +14,7 @@ from pgkinn_ufl.compiler.points import Setting
 from pgkinn_ufl.compiler.system import Region, System
 from pgkinn_ufl.solvers.frontal import SingularMatrix
 from pgkinn_ufl.solvers.memory import require_memory
+from pgkinn_ufl.solvers.moved_norm import MovedNorm
 from pgkinn_ufl.solvers.newton import (
     Linearisation,
     Newton,
@@ -55,11 +57,23 @@ class Assessment:
     def error(self) -> float:
         return float(np.sqrt(self.indicators.sum()))
 
+    def squares_at_points(self) -> np.ndarray:
+        """Each quadrature point's share of the square, batch after batch."""
+        grid, norm = self.level.grid, self.level.norm
+        metric = norm.metric / self.sizes[norm.part_of] ** 2
+        shares = [
+            (metric[:, :, None] * jets.square()).sum((0, 1)) * batch.points.weights.flatten()
+            for batch, jets in zip(
+                grid.volume, grid.nodal_state(self.solution.error).jets, strict=False
+            )
+        ]
+        return torch.cat(shares).numpy(force=True)
+
     def corrections(self) -> list[list[NodalTerm]]:
         """For each state, the finite element function that removes the error."""
         grid = self.level.grid
         system, layout = grid.system, grid.layout
-        terms = []
+        terms: list[list[NodalTerm]] = []
         for test, start in zip(system.tests, system.test_starts, strict=True):
             terms.append([])
             for _, part in test.space.parts:
@@ -84,22 +98,23 @@ class Level:
         self.partition = partition
         _require_room(partition)
         self.grid = Discretisation(system, partition.layout(regions), held, setting, rule)
-        self.norm = Norm(self.grid)
+        self.norm = (MovedNorm if partition.mesh.mapping else Norm)(self.grid)
         self.imbalance = 0.0
+        self._earlier: Linearisation | None = None  # its factors may serve again
 
     @cached_property
     def _exact_linearisation(self) -> Linearisation:
         zero = self.grid.zero_state()
         if not self.grid.residual(zero).isfinite().all():
             self.grid.refuse_non_finite_coefficients(zero)
-        linearisation = Linearisation(self.grid, zero)
+        linearisation, self._earlier = Linearisation(self.grid, zero, self._earlier), None
         self.imbalance = linearisation.corrector.refuse_unbalanced(linearisation.residual(zero))
         return linearisation
 
     def forget(self) -> None:
         """A Constant or a known Function may have changed."""
         self.grid.forget()
-        self.__dict__.pop("_exact_linearisation", None)
+        self._earlier = self.__dict__.pop("_exact_linearisation", self._earlier)
 
     def assess(
         self,

@@ -28,7 +28,7 @@ def wants_sketch(objective: Objective, rows_per_column: float = 10) -> bool:
 
 
 def linear_step(
-    objective: Objective, blocks: Sequence[Tensor] = (), enough: float = 0.0
+    objective: Objective, blocks: Sequence[Tensor] = (), enough: float = 0.0, ridge: float = 0.0
 ) -> list[bool]:
     """Minimise the loss. `blocks` are columns on trial, which stay at zero unless they pay.
 
@@ -44,7 +44,7 @@ def linear_step(
         parts = [Rows(everything, objective.jacobian(), objective.residual())]
     on_trial = torch.cat([everything[:0], *blocks])
     order = torch.cat([everything[~torch.isin(everything, on_trial)], on_trial])
-    triangle, lengths = _factorise(parts, order)
+    triangle, lengths = _factorise(parts, order, max(ridge, _RIDGE))
     del parts
     settled = len(order) - len(on_trial)
     used = _choose(triangle[settled:, settled:], [len(block) for block in blocks], enough)
@@ -72,7 +72,7 @@ def linear_step(
     return used
 
 
-def _factorise(parts: Sequence[Rows], order: Tensor) -> tuple[Tensor, Tensor]:
+def _factorise(parts: Sequence[Rows], order: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
     """The triangular factor of [unit columns in `order`, target], and the columns' lengths."""
     count = len(order)
     position = torch.argsort(order)
@@ -88,7 +88,7 @@ def _factorise(parts: Sequence[Rows], order: Tensor) -> tuple[Tensor, Tensor]:
         stacked[torch.argsort(permutation), :rows] = matrix.T
         stacked[:size, :rows] /= norms[:, None]
         stacked[size, :rows] = target
-        stacked[:size, rows:].fill_diagonal_(_RIDGE)
+        stacked[:size, rows:].fill_diagonal_(ridge)
         factor = torch.geqrf(stacked.T)[0][: size + 1].triu()
         triangle[places[:, None], places] = factor[:size, :size]
         triangle[places, count] = factor[:size, size]

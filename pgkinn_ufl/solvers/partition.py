@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from pgkinn_ufl.compiler.parts import pressures_of
 from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.errors import FormError
 from pgkinn_ufl.mesh.mesh import Mesh
 from pgkinn_ufl.mesh.refine import refine, split_at, to_simplices
-from pgkinn_ufl.solvers.norm import pressures_of
 from pgkinn_ufl.spaces.elements import PolynomialElement
 from pgkinn_ufl.spaces.layout import DofLayout
 from pgkinn_ufl.spaces.space import periodic_basis
@@ -18,6 +18,7 @@ from pgkinn_ufl.spaces.space import periodic_basis
 TESTS_PER_PARAMETER = 4
 _HIGHEST_DEGREE = {1: 8, 2: 6, 3: 4}  # beyond these, smaller cells give test functions cheaper
 _AMPLE_TESTS = 60_000
+_MOST_TESTS = {1: 100_000, 2: 200_000, 3: 60_000}  # refinement ends here
 
 
 @dataclass(frozen=True)
@@ -70,11 +71,23 @@ class Partition:
         cubes = sum(len(b.vertices) / shares.get(b.cell_type, 1) for b in self.mesh.blocks)
         return cubes * self.degree**dim
 
+    @property
+    def _tests(self) -> float:
+        return self.tests_per_component * sum(element.size for element in self.elements)
+
+    @property
+    def can_raise_degree(self) -> bool:
+        """A higher degree serves every cell at once, which pays only while they are few."""
+        return self.degree < _HIGHEST_DEGREE[self.mesh.dim] and self._tests < _AMPLE_TESTS / 6
+
+    @property
+    def is_full(self) -> bool:
+        return self._tests > _MOST_TESTS[self.mesh.dim]
+
     def economical(self, system: System) -> "Partition":
         """A start for adaptivity: on a very fine mesh a network needs no high degree."""
-        components = sum(element.size for element in self.elements)
         partition = self.of_degree(max(self.degree, _HIGHEST_DEGREE[self.mesh.dim] - 2), system)
-        while partition.degree > 2 and partition.tests_per_component * components > _AMPLE_TESTS:
+        while partition.degree > 2 and partition._tests > _AMPLE_TESTS:
             partition = partition.of_degree(partition.degree - 1, system)
         return partition
 

@@ -19,10 +19,11 @@ from pgkinn_ufl.solvers.outline import Angles, Outline
 from pgkinn_ufl.solvers.regions import cell_data
 
 _STRAIGHT = 0.02  # radians
+_ROOT = 0.25
 _SLIT = 1.95 * np.pi
 
 
-def place_text(point: Sequence[float], mesh: Mesh) -> str:
+def place_text(point: Sequence[float] | np.ndarray, mesh: Mesh) -> str:
     rounded = np.where(np.abs(point) < 1e-9 * mesh.diameter, 0.0, point)
     return "(" + ", ".join(f"{x:.6g}" for x in rounded) + ")"
 
@@ -86,6 +87,7 @@ class Site:
     reach: float  # the distance within which errors are laid to it
     vertices: tuple[int, ...] = ()
     exponent: float = 1.0  # the solution may vary like r^exponent
+    laplace: float = 1.0  # the exponent that Laplace's equation has here
     slit: bool = False
 
     @cached_property
@@ -99,6 +101,22 @@ class Site:
         )
         return partner, None if partner is None else outline.angles(self.centre, partner)
 
+    @property
+    def _leading_power(self) -> float:
+        """Of the branch. Where the solution's gradient is finite, the network's must be."""
+        return min(self.exponent, 0.75) if self.exponent <= 1.02 else min(self.exponent, 1.75)
+
+    @property
+    def _pole(self) -> complex:
+        """A hair outside a mild corner, so that the gradient has a value at the corner itself."""
+        if not self.vertices or self.exponent <= 1.02:
+            return self.centre
+        outline = self.domain.outline
+        touching = outline.facets[(outline.ends == self.vertices[0]).any(axis=1), 0]
+        inward = np.sum(np.sign(outline.centres[touching] - self.centre))
+        hair = 1e-14 * (self.domain.mesh.diameter + abs(self.centre))
+        return complex(self.centre - hair * np.sign(inward))
+
     def feature(self, pressure: bool) -> Feature | None:
         """Polar coordinates, in which the singular functions are smooth."""
         mesh = self.domain.mesh
@@ -111,7 +129,7 @@ class Site:
         def distance(a: sympy.Expr, b: sympy.Expr, exponent: float) -> sympy.Expr:
             return power((a**2 + b**2) * number(mesh.diameter**-2), number(exponent / 2))
 
-        a, b = offset(self.centre)
+        a, b = offset(self._pole)
         label = f"{self.kind} at {place_text([self.centre.real, self.centre.imag], mesh)}"
         if not self.vertices:
             radial = build(sympy.log, [distance(a, b, 2)])
@@ -128,7 +146,7 @@ class Site:
         else:
             # Half-integer powers are all there is at a slit. Elsewhere the powers are unknown,
             # and a polynomial in a high root of r approximates any of them.
-            root = 0.5 if self.slit else 0.25
+            root = 0.5 if self.slit else self.laplace / max(round(self.laplace / _ROOT), 1)
             radial = vanishing = distance(a, b, root)
             if partner is not None:
                 c, d = offset(partner)
@@ -136,7 +154,7 @@ class Site:
                 vanishing = radial * (1 - radial)
                 a, b = a * c + b * d, b * c - a * d
             reach = (0.0, input_range(radial, mesh, self.domain.cells)[1])
-            least = 0.5 if self.exponent > 0.45 else 0.25
+            least = root * max(np.floor(self._leading_power / root + 1e-6), 1)
             envelope = power(vanishing, number((least - pressure) / root))
             degrees = (6, 6) if self.exponent < 0.8 else (4, 4)
         angle, sweep = _continuous_angle(mesh, a, b, angles)
@@ -168,12 +186,16 @@ def find_sites(system: System, held: Sequence[Held], domain: Domain) -> list[Sit
 
     fixed = np.zeros((system.size, len(keys)), dtype=bool)
     loaded = [outline.is_interface]
+    driven = outline.is_interface.copy()  # by data that may disagree with a neighbouring facet's
     for condition in held:
         loaded.append(covered(mesh.select_constrained(condition.where).get(1, np.empty((0, 2)))))
         fixed[condition.component] |= loaded[-1]
+        if condition.value is not None and not condition.value.is_uniform:
+            driven |= loaded[-1]
     for integrand in system.integrands:
         if integrand.region.kind == "ds":
             loaded.append(covered(mesh.select_facets(integrand.region.where)))
+            driven |= loaded[-1]
 
     def changes(flags: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         return np.any([touches(flag) & touches(~flag) for flag in flags], axis=0)
@@ -182,33 +204,26 @@ def find_sites(system: System, held: Sequence[Held], domain: Domain) -> list[Sit
         return np.isin(np.arange(len(mesh.points)), outline.ends[flag])
 
     retyped, junction = changes(fixed), touches(outline.is_interface)
+    clamped, touched_by_data = touches(fixed[: mesh.dim].all(axis=0)), touches(driven)
     bent = touches(np.ones_like(keys, dtype=bool)) & (np.abs(outline.openings - np.pi) > _STRAIGHT)
     vertices = np.flatnonzero(bent | changes(loaded))
     sites = []
     for vertex in vertices.tolist():
         opening, here = outline.openings[vertex], complex(outline.vertices[vertex])
         slit = bool(opening > _SLIT and not retyped[vertex])
-        exponent = np.pi / opening / (2 if retyped[vertex] else 1)
+        exponent = laplace = np.pi / opening / (2 if retyped[vertex] else 1)
         if junction[vertex]:
             exponent = min(exponent, np.pi / max(2 * np.pi - opening, np.pi)) * 0.8
-        elif system.size > 1 and not slit:  # elasticity and flow are more singular than Laplace
-            exponent *= 0.75
+        elif system.size > 1 and not slit and (clamped[vertex] or opening > np.pi + _STRAIGHT):
+            exponent *= 0.75  # elasticity and flow are more singular than Laplace's equation
+        elif abs(exponent - 1) < 0.02 and not touched_by_data[vertex]:
+            exponent = 2.0  # a plane of symmetry meets a free edge squarely
         kind = "slit tip" if opening > _SLIT else "corner"
         kind = "re-entrant corner" if np.pi + _STRAIGHT < opening <= _SLIT else kind
         kind = "change of condition" if retyped[vertex] or not bent[vertex] else kind
         gaps = np.abs(outline.vertices[vertices] - here)
         reach = min(0.5 * gaps[gaps > 0].min(initial=np.inf), 0.15 * mesh.diameter)
-        sites.append(Site(kind, domain, here, reach, (vertex,), float(exponent), slit))
+        sites.append(
+            Site(kind, domain, here, reach, (vertex,), float(exponent), float(laplace), slit)
+        )
     return sites + [Site("hollow", domain, c, 1.5 * radius) for c, radius in outline.hollows()]
-
-
-def focus_feature(base: Feature, centre: np.ndarray, width: float, name: str) -> Feature:
-    """The base branch's inputs, stretched about a point. `width` is a share of their ranges."""
-    inputs, ranges, bases = list(base.inputs), list(base.ranges), list(base.bases)
-    for i, ((low, high), middle) in enumerate(zip(base.ranges, centre.tolist(), strict=True)):
-        if isinstance(bases[i], Chebyshev):
-            scale = width * (high - low)
-            inputs[i] = build(sympy.asinh, [(inputs[i] - number(middle)) * number(1 / scale)])
-            ranges[i] = (np.arcsinh((low - middle) / scale), np.arcsinh((high - middle) / scale))
-            bases[i] = Chebyshev({1: 16, 2: 14, 3: 8}.get(len(inputs), 4))
-    return Feature(f"detail near {name}", tuple(inputs), tuple(bases), tuple(ranges), base.envelope)

@@ -1,6 +1,6 @@
 """What every way of training shares: its two levels, the estimate, and the best networks so far."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from pgkinn_ufl.compiler.kernel import field_jets
 from pgkinn_ufl.compiler.points import Setting
 from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.errors import SolveError
+from pgkinn_ufl.networks.nonlinear import NonlinearNetwork
 from pgkinn_ufl.solvers.euclidean import Euclidean
 from pgkinn_ufl.solvers.level import Assessment, Level, network_rule
 from pgkinn_ufl.solvers.monitor import Monitor
@@ -48,6 +49,7 @@ class Training:
         for level in self._levels.values():
             level.forget()
         self._guess = [state.copy() for state in self.system.states]
+        self.check: Callable[[], None] = lambda: None  # raises when time is up
         self.best: Checkpoint | None = None
         self.estimated = False  # whether the networks are unchanged since the last estimate
 
@@ -74,8 +76,10 @@ class Training:
     def assess(self, rich: bool = False, expected: float = 0.0) -> Assessment:
         """`expected` is about how large the error is, which sets how well Newton must solve."""
         tolerance = min(0.02 * max(self.options.tol, expected), 1e-3)
-        moved = self.best is not None or rich
-        return self.level(rich).assess(tolerance, self._initial_state if moved else None)
+        moved = self.best is not None or rich  # so the states may have left their first guess
+        return self.level(rich).assess(
+            tolerance, self._initial_state if moved else None, self.check
+        )
 
     def estimate(self, expected: float = 0.0) -> Assessment:
         estimate = self.assess(True, expected)
@@ -120,7 +124,7 @@ class Training:
         start = 0
         for term in self.terms:
             own = slice(start, start := start + len(term.components))
-            if term.untouched and not term.network.linear:
+            if term.untouched and isinstance(term.network, NonlinearNetwork):
                 spread = deviation[own].max().clamp(min=1e-8 * mean[own].abs().max())
                 term.network.output_shift.copy_(mean[own])
                 term.network.output_scale.fill_(float(spread) or 1.0)

@@ -2,10 +2,12 @@
 
 import itertools
 from functools import cache
+from typing import Any
 
 import basix
 import numpy as np
 
+from pgkinn_ufl.mesh.reference import lagrange_element
 from pgkinn_ufl.spaces.quadrature import facet_planes
 
 # The degree of the product of a cell's facet planes, in the sense of its Lagrange spaces.
@@ -34,10 +36,7 @@ class ShapeFunctions:
         self.cell_type = cell_type
         self._cell = basix.CellType[cell_type]
         self._bubble_degree = bubble_degree
-        variant = basix.LagrangeVariant["equispaced" if equispaced else "gll_warped"]
-        self._lagrange = basix.create_element(
-            basix.ElementFamily.P, self._cell, degree, variant, discontinuous=degree == 0
-        )
+        self._description = (cell_type, degree, equispaced)
         self.polynomial_degree = degree
         self.num_nodal = self._lagrange.dim
         self.nodes = np.array(self._lagrange.points)  # (local, dim); a bubble's is the centre
@@ -50,6 +49,10 @@ class ShapeFunctions:
         if bubble_degree is not None:
             self._add_bubbles(bubble_degree)
         self._symmetries: dict[basix.CellType, tuple[np.ndarray, np.ndarray]] = {}
+
+    @property
+    def _lagrange(self) -> Any:
+        return lagrange_element(*self._description)
 
     def tabulate(self, reference: np.ndarray, order: int = 0) -> np.ndarray:
         """Values and derivatives in basix order (derivatives, ..., local) at points (..., dim)."""

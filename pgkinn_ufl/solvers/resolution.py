@@ -1,0 +1,86 @@
+"""Whether a partition's test functions can see everything that a network can do.
+
+A count of test functions is not enough: a branch that magnifies one spot needs them there.
+"""
+
+from collections.abc import Collection, Sequence
+
+import basix
+import numpy as np
+import torch
+
+from pgkinn_ufl.compiler.discretisation import VALUE
+from pgkinn_ufl.compiler.kernel import input_jets
+from pgkinn_ufl.compiler.points import Points, Setting
+from pgkinn_ufl.compiler.system import System
+from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.networks.bases import Basis, Chebyshev, Fourier
+from pgkinn_ufl.networks.tensor import TensorKAN
+from pgkinn_ufl.solvers.partition import Partition
+from pgkinn_ufl.spaces.field import NetworkTerm
+
+# A polynomial of degree p follows p half waves across a cell. This share of them is allowed.
+_SHARE = 0.6
+# Chebyshev waves crowd without limit at the ends of their range. Following them all the way would
+# line the boundary with tiny cells, which the estimate asks for in the rare case that they matter.
+_EDGE = 0.95
+_MOST_PASSES = 12
+_MOST_TESTS_PER_PARAMETER = 30
+
+
+def resolving(
+    partition: Partition,
+    terms: Sequence[NetworkTerm],
+    system: System,
+    setting: Setting,
+    spared: Collection[int] = (),
+) -> Partition:
+    """The partition, refined until it has enough test functions in all and in each cell.
+
+    Cells at the `spared` vertices are left alone.
+    """
+    densest = max(term.network.num_parameters / len(term.components) for term in terms)
+    most = max(_MOST_TESTS_PER_PARAMETER * densest, 2 * partition.tests_per_component)
+    for _ in range(_MOST_PASSES):
+        waves = _half_waves(partition.mesh, terms, setting)
+        for vertex in spared:
+            waves[partition.touching(vertex)] = 0
+        while (waves > _SHARE * partition.degree).any() and partition.can_raise_degree:
+            partition = partition.of_degree(partition.degree + 1, system)
+        marked = np.flatnonzero(waves > _SHARE * partition.degree)
+        if not len(marked) or partition.is_full or partition.tests_per_component > most:
+            break
+        partition = partition.refined(marked)
+    return partition.holding(densest, system)
+
+
+def _half_waves(mesh: Mesh, terms: Sequence[NetworkTerm], setting: Setting) -> np.ndarray:
+    """For each cell, the most half waves that any one edge's basis has across it."""
+    waves = []
+    for index, block in enumerate(mesh.blocks):
+        corners = basix.geometry(basix.CellType[block.cell_type])
+        inside = corners + 1e-2 * (corners.mean(axis=0) - corners)
+        points = Points(mesh, index, np.arange(len(block.vertices)), inside, setting)
+        most = setting.zeros(points.shape[0])
+        for term in terms:
+            if isinstance(term.network, TensorKAN):
+                z = input_jets(term.inputs, points, VALUE)[0].unflatten(1, points.shape)
+                for branch in term.network.branches:
+                    for i, basis, (low, high) in zip(
+                        branch.inputs, branch.bases, branch.ranges, strict=True
+                    ):
+                        scaled = (2 * z[i] - low - high) / (high - low)
+                        most = torch.maximum(most, _across(basis, scaled).nan_to_num())
+        waves.append(most.numpy(force=True))
+    return np.concatenate(waves)
+
+
+def _across(basis: Basis, scaled: torch.Tensor) -> torch.Tensor:
+    """From the input at each cell's corners, on [-1, 1]."""
+    if isinstance(basis, Chebyshev):
+        phase = basis.degree * (_EDGE * scaled.clamp(-1, 1)).asin() / (2 * np.arcsin(_EDGE))
+    elif isinstance(basis, Fourier):
+        phase = basis.degree * ((scaled - scaled[:, :1] + 1) % 2)
+    else:
+        phase = basis.size * scaled / 2
+    return phase.amax(1) - phase.amin(1)
