@@ -1,6 +1,7 @@
 """What the data determine: the Constants' covariance, and what they leave open."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,6 +15,7 @@ from pgkinn_ufl.solvers.unknowns import FieldUnknown, Unknown
 
 _SINGULAR = 1e-11  # of a normal matrix with a unit diagonal
 _FAINT = 1e-3  # of the equations' typical response to a field
+_NO_RESPONSE = 1e-5  # of the strongest; the normal matrix resolves little less
 _NOTABLE_SHARE = 0.02  # of the domain
 
 
@@ -115,8 +117,12 @@ def blind_region(misfit: Misfit, block: FieldUnknown) -> str | None:
     )
 
 
-def open_modes(model: Model, block: FieldUnknown) -> str | None:
-    """Changes of a field that matter to the equations, but leave the misfit as it is."""
+def responses(model: Model, block: FieldUnknown) -> Tensor | None:
+    """How far the rows move for each independent change of a field, relative to the furthest.
+
+    The changes have unit size in whatever is read of the field, and the other unknowns make up
+    for them as well as they can. It is None for a field too large or not linear enough to tell.
+    """
     linear = getattr(getattr(block, "network", None), "linear", True)
     if not isinstance(model, DenseModel) or not linear:
         return None
@@ -136,11 +142,24 @@ def open_modes(model: Model, block: FieldUnknown) -> str | None:
     if others.any():
         coupling = matrix[others][:, span]
         own = own - coupling.T @ _pseudo_inverse(matrix[others][:, others])[0] @ coupling
-    count = int((torch.linalg.eigvalsh(basis.T @ own @ basis) <= 1e-9 * largest).sum())
-    if not count:
+    squares = torch.linalg.eigvalsh(basis.T @ own @ basis).clamp(min=0)
+    return (squares / largest).sqrt() if largest > 0 else 0 * squares
+
+
+def amplification(model: Model, blocks: Sequence[FieldUnknown]) -> float:
+    """By how much the worst error in the data is magnified in the fields."""
+    spectra = [each for block in blocks if (each := responses(model, block)) is not None]
+    determined = [each[each > _NO_RESPONSE] for each in spectra]
+    weakest = min((float(each.min()) for each in determined if len(each)), default=1.0)
+    return 1 / weakest
+
+
+def open_modes(model: Model, block: FieldUnknown) -> str | None:
+    spectrum = responses(model, block)
+    if spectrum is None or not (count := int((spectrum <= _NO_RESPONSE).sum())):
         return None
     return (
-        f"The data do not determine {block.name}: {count} of its {basis.shape[1]} independent "
+        f"The data do not determine {block.name}: {count} of its {len(spectrum)} independent "
         "changes leave the fit as it is. Give a known load or boundary flux, add a load case or "
         'measurements, use a smaller space, or pass regularization="smooth".'
     )

@@ -10,6 +10,7 @@ from torch import Tensor
 from pgkinn_ufl.compiler.variation import DENSE_COLUMNS
 from pgkinn_ufl.solvers.distributed import gathered, summed
 from pgkinn_ufl.solvers.fixed import DEFAULT_ITERATIONS, descent_steps
+from pgkinn_ufl.solvers.identifiability import amplification
 from pgkinn_ufl.solvers.misfit import Misfit
 from pgkinn_ufl.solvers.monitor import Monitor, Stop
 from pgkinn_ufl.solvers.normal_equations import Model, model_of
@@ -19,6 +20,7 @@ from pgkinn_ufl.solvers.unknowns import NetworkUnknown
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-13, 1e8
 _LONGEST_STEP = 3.0  # of a bounded field's logarithm, at any point
 _MOST_STEPS = 200  # for one size of the networks, where the user sets no limit
+_MORE_RISK = 2.0  # for which a significantly better fit is still taken
 _ENOUGH = 0.02  # times tol: a relative misfit for which nothing more is done
 
 
@@ -182,6 +184,9 @@ class Identification:
             self._first_order()
             return
         self._fit()
+        self.grow()
+
+    def grow(self) -> None:
         if self.options.adapt:
             open_blocks = [block for block in self.unknowns.networks if block.is_open]
             # Each may pay only once another has grown, and each may have a size of its own.
@@ -197,10 +202,11 @@ class Identification:
 
     def _grow(self, blocks: list[NetworkUnknown]) -> None:
         """Keep the size with the best information criterion: Akaike's, or Schwarz's without sigma."""
-        if not blocks:
+        if not blocks or self._is_exact:
             return
         misfit, unknowns, regularisation = self.misfit, self.unknowns, self.regularisation
         best, weight, grown = unknowns.snapshot(), regularisation.weight, False
+        least_risk = self._risk(blocks)
         excess, misses = 0.0, 0  # of the criterion over the best one's
         try:
             while not self._is_exact and misses < self._patience():
@@ -220,7 +226,8 @@ class Identification:
                     gain = math.log(max(misfit.value, 1e-300) / before)
                     excess += misfit.count * gain + math.log(misfit.count) * added
                 misses += 1
-                if excess < -1:
+                if excess < -1 and (risk := self._risk(blocks)) <= _MORE_RISK * least_risk:
+                    least_risk = risk
                     best, weight = unknowns.snapshot(), regularisation.weight
                     excess, misses, grown = 0.0, 0, False
         except (Stop, KeyboardInterrupt):
@@ -233,6 +240,14 @@ class Identification:
                 regularisation.weight, self.model = weight, None
         if grown:
             self.refresh()
+
+    def _risk(self, blocks: list[NetworkUnknown]) -> float:
+        """A bound on the fields' error if the misfit is no noise but an error of discretisation,
+        which a large enough network would explain by wild values."""
+        if self.misfit.noisy or self.regularisation.blocks:
+            return 0.0
+        wanted = [block for block in blocks if not block.auxiliary]
+        return math.sqrt(self.misfit.value) * amplification(self.linearised(), wanted)
 
     def _patience(self) -> int:
         """An oscillating field pays nothing until the degree resolves it."""

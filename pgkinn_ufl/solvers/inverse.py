@@ -157,7 +157,10 @@ class InverseSolver:
                 case.compare()
         search.refresh()
         floor = 0.0 if misfit.noisy else (0.01 * search.options.tol) ** 2
-        return search.minimise(0.01, floor)
+        moved = search.minimise(0.01, floor)
+        if moved and not misfit.noisy:  # the error of the elements may have hidden finer detail
+            search.grow()
+        return moved
 
     def _report(self, search: Identification, states: list[Report], reason: str | None) -> Report:
         misfit, monitor, regularisation = search.misfit, search.monitor, search.regularisation
