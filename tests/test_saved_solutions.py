@@ -16,7 +16,7 @@ import pytest
 from saved_samples import DATA, ODD_NAME, PARAMETERS, POINTS, filled, poisson, samples
 
 import pgkinn_ufl as pg
-from pgkinn_ufl import dx, grad, inner
+from pgkinn_ufl import dx, grad, inner, meshes
 from pgkinn_ufl.io.saving import Saver
 
 pytestmark = pytest.mark.filterwarnings("ignore::pgkinn_ufl.ConvergenceWarning")
@@ -300,3 +300,19 @@ def test_a_checkpoint_restores_constants_and_laws_of_the_live_state(tmp_path):
     assert c.value == 1 and np.array_equal(k(POINTS), first[1](POINTS))
     assert k.field.terms[0].inputs == k.function_space.element.inputs
     assert np.array_equal(pg.load(tmp_path / "run.npz")[0](POINTS), T(POINTS))
+
+
+def test_singular_inputs_are_saved_and_resumed(tmp_path):
+    def solve():
+        mesh = pg.read_mesh(meshes.path("l_shape"))
+        U, V = pg.functionspace(mesh, pg.KAN()), pg.functionspace(mesh, ("Lagrange", 3))
+        u, v = pg.TrialFunction(U), pg.TestFunction(V)
+        bcs, path = [pg.dirichletbc(0, "boundary", U)], tmp_path / "run.npz"
+        equation = inner(grad(u), grad(v)) * dx == 1 * v * dx
+        return pg.solve(equation, bcs=bcs, tol=1e-2, checkpoint=path, progress=False)
+
+    first = solve()
+    assert any("corner" in feature for feature in first.report.features)
+    assert np.array_equal(pg.load(tmp_path / "run.npz")(POINTS), first(POINTS))
+    second = solve()
+    assert second.report.converged and second.report.iterations < first.report.iterations

@@ -209,7 +209,9 @@ def _draw_entities(
     shapes = scene.shapes(dim, rows, 20_000)
     shapes = np.pad(shapes, ((0, 0), (0, 0), (0, int(scene.mesh.dim == 1))))
     if dim == 2:
-        ax.add_collection(PolyCollection(shapes, facecolors=[colour], antialiased=False, zorder=0))
+        ax.add_collection(
+            PolyCollection([*shapes], facecolors=[colour], antialiased=False, zorder=0)
+        )
     else:
         line = np.pad(shapes, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
         style = {"color": colour, "lw": width, "solid_capstyle": "round", "zorder": 6 - dim}
