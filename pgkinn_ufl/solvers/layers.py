@@ -28,6 +28,7 @@ from pgkinn_ufl.solvers.newton import NoConvergence
 from pgkinn_ufl.solvers.options import Options
 from pgkinn_ufl.solvers.partition import TESTS_PER_PARAMETER, Partition, marked_by_bulk
 from pgkinn_ufl.solvers.resolution import _across
+from pgkinn_ufl.solvers.stretching import StretchingEnrichment
 from pgkinn_ufl.spaces.field import Field, NetworkTerm
 
 _ROUGHLY_RESOLVED = 0.03  # of the solution's norm, in the highest degrees of the elements
@@ -48,6 +49,13 @@ class LayeredPartition(Partition):
     @property
     def layers(self) -> int:
         return len(self.levels) - 1
+
+    def ticks(self) -> dict[int, np.ndarray]:
+        """The cells' ends along each axis that they line up on, as shares of its extent."""
+        lines = {self.base.dim: self.levels}
+        if self.base.dim == 1:
+            lines[0] = np.unique(self.base.points)
+        return {axis: (line - line[0]) / np.ptp(line) for axis, line in lines.items()}
 
     def split(self, cells: np.ndarray, layers: np.ndarray) -> "LayeredPartition":
         """Halve these cells of the base, and these layers."""
@@ -72,7 +80,7 @@ class LayeredPartition(Partition):
                 partition = partition.of_degree(partition.degree + 1, system)
             else:
                 waves = partition._half_waves().max(axis=0)
-                partition = partition.refined(np.flatnonzero(waves >= _COMPARABLE * waves.max()))
+                partition = partition.refined(np.argsort(-waves)[: 1 + len(waves) // 50])
         return partition
 
     def _half_waves(self) -> np.ndarray:
@@ -100,10 +108,14 @@ class LayeredPartition(Partition):
 
 
 class LayeredTraining(GaussNewtonTraining):
+    partition: LayeredPartition
+
     def __init__(
         self, system: System, held: Sequence[Held], setting: Setting, options: Options, base: Mesh
     ) -> None:
         super().__init__(system, held, setting, options)
+        if options.adapt:
+            self.enrichment = StretchingEnrichment(system, held, setting)
         levels = np.unique(system.mesh.points[:, -1])
         mesh = system.mesh if base is base.root else extrude_within(system.mesh, base, levels)
         plain = self.partition
@@ -127,6 +139,8 @@ class LayeredTraining(GaussNewtonTraining):
             if tails.sum() <= enough or self.partition.tests_per_component > _SURVEY_TESTS:
                 break
             self._split_by(tails)
+        if isinstance(self.enrichment, StretchingEnrichment):
+            self.enrichment.ticks = self.partition.ticks()
         super().run(monitor)
 
     def assess(self, rich: bool = False, expected: float = 0.0) -> Assessment:
@@ -161,7 +175,6 @@ class LayeredTraining(GaussNewtonTraining):
 
     def _split_by(self, tails: np.ndarray) -> None:
         partition = self.partition
-        assert isinstance(partition, LayeredPartition)
         in_space, in_time = np.maximum(tails, 0).reshape(2, -1, partition.layers)
         marked = marked_by_bulk(np.concatenate([in_space.sum(axis=1), in_time.sum(axis=0)]), 0.9)
         count = len(in_space)
@@ -172,7 +185,6 @@ class LayeredTraining(GaussNewtonTraining):
         grid, norm = assessment.level.grid, assessment.level.norm
         scale = norm.metric.sqrt() / assessment.sizes[norm.part_of]
         highest, tails = assessment.level.partition.degree, np.zeros((2, grid.mesh.num_cells))
-        assert isinstance(self.partition, LayeredPartition)
         for batch, jets in zip(grid.volume, state.jets, strict=False):
             points = batch.points
             cell_type = self.partition.base.blocks[points.block].cell_type
@@ -184,7 +196,7 @@ class LayeredTraining(GaussNewtonTraining):
                 table = flat[:, None] * _legendre("interval", along, points.reference[:, -1:])
                 weighted = grid.setting.tensor(table.reshape(-1, points.shape[1]) * points.rule)
                 energies.append((values @ weighted.T).square().sum((0, 2)).numpy(force=True))
-            volumes = points.weights.sum(1).numpy(force=True) / np.sum(points.rule)
+            volumes = norm.weights(points).sum(1).numpy(force=True) / np.sum(points.rule)
             tails[:, points.global_cells] = volumes * (energies[0] - np.array(energies[1:]))
         return tails
 

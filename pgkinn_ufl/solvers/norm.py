@@ -11,12 +11,14 @@ from torch import Tensor
 
 from pgkinn_ufl.compiler.discretisation import Discretisation, State
 from pgkinn_ufl.compiler.parts import parts_of, pressures_of
+from pgkinn_ufl.compiler.points import Points
 from pgkinn_ufl.compiler.tangent import Assembly, Tangent
 from pgkinn_ufl.solvers.dissection import Dissection
 from pgkinn_ufl.solvers.frontal import Root, cholesky
 
 NEARLY_CONSTANT = 1e-7
 _SLIGHT = 1e-2  # of the size at which a part would matter
+_END_OF_TIME = 1e-3  # the share of the range within which that weight levels off
 _NOISE = 0.3  # of a part's norm
 
 
@@ -35,6 +37,14 @@ class Norm:
                 not self.pressures[part]
             )
 
+    def weights(self, points: Points) -> Tensor:
+        """(cells, q). Time has Chebyshev's weight, which spreads a fit's error evenly over it:
+        a plain mean lets the error peak at the first and the last moment."""
+        if self.grid.system.spatial_axes == points.mesh.dim:
+            return points.weights
+        share = points.x[-1].view(points.shape) / points.mesh.bounding_box[1, -1]
+        return points.weights / (share * (1 - share) + _END_OF_TIME).sqrt()
+
     def _by_part(self, by_component: Tensor) -> Tensor:
         return torch.stack([by_component[part.start : part.stop].sum(0) for part in self.parts])
 
@@ -46,14 +56,14 @@ class Norm:
             if less is not None:
                 jets = torch.cat([jets[:1] - less[:, None], jets[1:]])
             density = (self.metric[:, :, None] * jets.square()).sum(0).unflatten(1, points.shape)
-            squares[:, points.setting.index(points.global_cells)] = (density * points.weights).sum(
-                2
-            )
+            squares[:, points.setting.index(points.global_cells)] = (
+                density * self.weights(points)
+            ).sum(2)
         return self._by_part(squares)
 
     def moments(self, state: State) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation of each component."""
-        weights = torch.cat([batch.points.weights.flatten() for batch in self.grid.volume])
+        weights = torch.cat([self.weights(batch.points).flatten() for batch in self.grid.volume])
         values = torch.cat([jets[0] for jets in state.jets[: len(self.grid.volume)]], dim=1)
         mean = values @ weights / weights.sum()
         return mean, ((values - mean[:, None]).square() @ weights / weights.sum()).sqrt()
@@ -110,7 +120,7 @@ class Norm:
                 )  # (polynomials, q), orthonormal
                 values = jets[:, component].unflatten(1, points.shape)
                 smooth = values @ grid.setting.tensor((table * points.rule).T @ table)
-                rest = ((values - smooth).square() * points.weights).sum((1, 2))
+                rest = ((values - smooth).square() * self.weights(points)).sum((1, 2))
                 squares[component] += rest @ self.metric[:, component]
         return self._by_part(squares).sqrt()
 
@@ -134,7 +144,7 @@ class Norm:
             assembly = Assembly((numbering.size, numbering.size))
             for batch in grid.volume:
                 points = batch.points
-                scale = (self.metric[:, component, None] * points.weights[:, None]).sqrt()
+                scale = (self.metric[:, component, None] * self.weights(points)[:, None]).sqrt()
                 table = (points.table(numbering.basis, grid.rows) * scale[:, None]).flatten(2)
                 dofs = batch.dofs[component] - int(grid.layout.offsets[component])
                 assembly.add(dofs, dofs, torch.bmm(table, table.transpose(1, 2)))
