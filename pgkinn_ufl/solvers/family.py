@@ -16,7 +16,7 @@ from pgkinn_ufl.compiler.discretisation import Discretisation, State
 from pgkinn_ufl.compiler.kernel import field_jets
 from pgkinn_ufl.compiler.points import Points, Setting
 from pgkinn_ufl.compiler.system import System
-from pgkinn_ufl.errors import PGKinnError
+from pgkinn_ufl.errors import PGKinnError, SolveError
 from pgkinn_ufl.language.symbols import ParameterSymbol
 from pgkinn_ufl.solvers.distributed import LostRank, gathered, share, world_size
 from pgkinn_ufl.solvers.enrichment import described
@@ -219,6 +219,7 @@ class FamilyTraining:
         self._reserve, self._estimated, self._alone = 0.0, False, False
         for state in self.system.states:
             state.correction = state.indicators = None
+        self._refuse_different_problems()
         reason = ""
         try:
             try:
@@ -234,6 +235,22 @@ class FamilyTraining:
             with suppress(KeyboardInterrupt):
                 self.estimate()
         return self._report(reason)
+
+    def _refuse_different_problems(self) -> None:
+        """Sums over ranks that were given different data would solve none of their problems."""
+        if world_size() == 1:
+            return
+        level, options = self.training.level(), self.options
+        probe = 1e-3 * self.setting.tensor(np.sin(np.arange(level.grid.layout.size)))
+        states = level.grid.current_state(), level.grid.nodal_state(probe)
+        own = [float(level.grid.residual(state).nan_to_num().norm()) for state in states]
+        own += [self.num_parameters, options.tol, options.seed, options.time_limit is None]
+        marks = np.array(gathered(own))
+        if not np.allclose(marks, marks[0], rtol=1e-9, atol=0):
+            raise SolveError(
+                "The ranks share one solve, but they were given different problems, settings or "
+                "checkpoints. Give all the same ones, and seed any random data."
+            )
 
     def publish(self) -> None:
         """Put the surrogate as it now is into the unknowns, if it is trained elsewhere."""

@@ -17,7 +17,7 @@ from pgkinn_ufl.language.symbols import ParameterSymbol
 from pgkinn_ufl.mesh.mesh import Mesh
 from pgkinn_ufl.solvers.architecture import enlarged, is_open
 from pgkinn_ufl.solvers.distributed import summed
-from pgkinn_ufl.solvers.family import MARGIN, UNRESOLVED, FamilyTraining, forget_values
+from pgkinn_ufl.solvers.family import MARGIN, UNRESOLVED, FamilyTraining, forget_values, points_of
 from pgkinn_ufl.solvers.gauss_newton import (
     DENSE_PARAMETERS,
     Damping,
@@ -40,6 +40,7 @@ _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-15, 1e8
 _PROBE = 0.1  # the share of a step at which its curvature is measured
 _OVERFIT = 2.0  # a loss this much above the last step's own calls for more samples
 _MOST_SAMPLES = 512
+_CACHED_POINTS = 400_000
 _PATIENCE = 3  # larger networks without progress
 
 
@@ -49,6 +50,7 @@ class Member(NamedTuple):
     sample: np.ndarray
     assessment: Assessment
     objective: NetworkObjective
+    cached: list[dict[Any, Any]]  # the tables at each batch of points, where there is room
 
 
 class GeneralTraining(FamilyTraining):
@@ -149,14 +151,20 @@ class GeneralTraining(FamilyTraining):
 
     def _enlist(self, sample: np.ndarray) -> float:
         assessment = self.assess(sample)
-        self._members.append(Member(sample, assessment, self.training.dual_objective(assessment)))
+        batches = points_of(assessment.level.grid)
+        roomy = self._count * sum(points.count for points in batches) <= _CACHED_POINTS
+        cached = [dict(points.values) if roomy else {} for points in batches]
+        objective = self.training.dual_objective(assessment)
+        self._members.append(Member(sample, assessment, objective, cached))
         return assessment.error
 
     def _objectives(self, vector: Tensor) -> Iterator[NetworkObjective]:
         """This rank's objectives in turn, at the given weights."""
-        for sample, assessment, objective in self._members:
+        for sample, assessment, objective, cached in self._members:
             self.move_to(sample)
             forget_values(objective.grid)
+            for points, values in zip(points_of(objective.grid), cached, strict=True):
+                points.values.update(values)
             objective.grid.means = assessment.solution.linearisation.corrector.means
             objective.set_vector(vector)
             yield objective

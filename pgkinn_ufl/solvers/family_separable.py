@@ -127,6 +127,10 @@ class SeparableTraining(FamilyTraining):
                     history.clear()
                     continue
             share *= 0.5 if fitted and errors.max() <= 5 * self._tol else 1
+            if len(self._sizes) > 2 * SAMPLES_PER_PRODUCT * min(map(_most_products, self.parts)):
+                raise Stop(
+                    f"the network has reached its largest size, {self.num_parameters} weights"
+                )
             if len(history) > _PATIENCE + 1 and min(history[-_PATIENCE:]) > 0.7 * min(
                 history[:-_PATIENCE]
             ):
@@ -238,7 +242,7 @@ class SeparableTraining(FamilyTraining):
                 torch.cat([start.new_zeros(0, columns), *rows]),
                 self.setting.tensor(weights),
                 enough,
-                min(int(count / SAMPLES_PER_PRODUCT), _MOST_PRODUCTS, _MOST_WEIGHTS // columns),
+                min(int(count / SAMPLES_PER_PRODUCT), _most_products(part)),
             )
             coordinates = coefficients.unflatten(1, start.shape[1:]).transpose(0, 1)
             part.factors, part.weights = factors, part.projection.weights(coordinates)
@@ -251,6 +255,10 @@ class SeparableTraining(FamilyTraining):
         for part in self.parts:
             if part.weights is not None:
                 part.whole.adopt(joined(part.spatial, part.factors, part.weights, part.declared))
+
+
+def _most_products(part: Part) -> int:
+    return min(_MOST_PRODUCTS, _MOST_WEIGHTS // part.spatial.network.num_parameters)
 
 
 def _with_twins(residual: Residual, twins: dict[Field, Field]) -> Residual:
