@@ -29,6 +29,7 @@ _MOST_PARAMETERS = 5000
 _UNRESOLVED = 1.4  # an estimate this much above the loss shows that the tests are too coarse
 _PATIENCE = 4  # rounds without progress
 _STEPS_PER_ROUND = 40
+_RIDGE = 1e-4  # of the error
 _WORK_PER_TEST = 500  # of assembling and estimating, counted in parameters
 
 
@@ -179,7 +180,7 @@ class GaussNewtonTraining(Training):
             objective = self.dual_objective(assessment)
             if self._one_step_suffices:
                 # Weights that are far larger than the gain they bring only fit noise.
-                ridge = 1e-4 * max(self._target, 1e-3 * error)
+                ridge = _RIDGE * max(self._target, error)
                 used = linear_step(objective, blocks, 0.3 * self._target, ridge)
         except BaseException:
             self.partition = before

@@ -22,7 +22,7 @@ def cgls(
 ) -> tuple[Tensor, Tensor]:
     """A step that lowers |residual + J step|^2 + sum(damping step^2), and the residual after it.
 
-    It ends below `enough`, or once three iterations gain less than the share `least_gain`.
+    It ends below `enough`, or once two iterations gain less than the share `least_gain`.
     """
     step = residual.new_zeros(objective.shape[1])
     direction, previous = step, float("inf")
@@ -40,6 +40,6 @@ def cgls(
         step, residual = step + length * direction, torch.add(residual, image, alpha=length)
         previous = slope
         losses.append(float(residual.norm()))
-        if losses[-1] <= enough or (len(losses) > 3 and losses[-1] > (1 - least_gain) * losses[-4]):
+        if losses[-1] <= enough or (len(losses) > 2 and losses[-1] > (1 - least_gain) * losses[-3]):
             break
     return step, residual

@@ -23,7 +23,7 @@ from pgkinn_ufl.solvers.sites import Domain, Site, domains_of, find_sites, place
 from pgkinn_ufl.spaces.field import NetworkTerm
 
 _SMOOTH = "smooth part"
-_NOTICEABLE = 0.1  # of the largest share of the error at any site
+_NOTICEABLE = 0.03  # of the largest share of the error at any site
 _RETRY = 0.2  # a site that did not pay is offered again once the error has fallen to this share
 
 
@@ -54,9 +54,8 @@ class Enrichment:
         self._offered_at: dict[Site, float] = {}
         # A continued solve must integrate the singular branches that it has already.
         for site in self.sites:
-            name = place_text([site.centre.real, site.centre.imag], system.mesh)
             for term in self._planar:
-                if any(label.startswith(f"{site.kind} at {name}") for label in term.labels):
+                if any(label.startswith(site.label) for label in term.labels):
                     self._feature(site, term)
 
     def _split_by_region(self, term: NetworkTerm) -> list[Feature]:
@@ -109,7 +108,7 @@ class Enrichment:
 
     def first_proposal(self) -> Proposal:
         """No smooth function can open a slit, so its tips need no evidence."""
-        return self._proposal([site for site in self.sites if site.kind == "slit tip"], 16)
+        return self._proposal([site for site in self.sites if "slit" in site.kind], 24)
 
     def nothing(self) -> Proposal:
         return self._proposal([], 0)
@@ -126,18 +125,20 @@ class Enrichment:
             # Of two corners with equal errors nearby, the more singular is the likelier cause.
             shares[site] = indicators[near].sum() / max(site.exponent, 0.5)
         active = self.active()
+        complete = [site for site in active if not self._missing(site)]
         waiting = [
             site
             for site in sorted(shares, key=lambda site: -shares[site])
-            if shares[site] >= _NOTICEABLE * max(shares.values())
-            and shares[site] >= 0.005 * error**2
-            and error <= _RETRY * self._offered_at.get(site, np.inf)
+            if site not in complete
+            and shares[site] >= _NOTICEABLE * max(shares[s] for s in shares if s not in complete)
+            and shares[site] >= 0.002 * error**2
+            and (focus or error <= _RETRY * self._offered_at.get(site, np.inf))
         ]
         # Mild corners show the errors of others too, so they wait for the severe ones.
         severe = [site for site in waiting if site.exponent < 0.99 or not site.vertices]
-        proposal = self._proposal(severe, max(6, len(active)))
+        proposal = self._proposal(severe, max(12, 2 * len(active)))
         if not proposal.sites:
-            proposal = self._proposal(waiting, max(6, len(active)))
+            proposal = self._proposal(waiting, max(12, 2 * len(active)))
         self._offered_at.update(dict.fromkeys(proposal.sites, error))
         # A corner's own branch gets the first chance, for it is smaller and does better.
         if focus and not (proposal.sites and self._focus_can_wait):

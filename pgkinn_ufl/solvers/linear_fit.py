@@ -65,9 +65,14 @@ def linear_step(
         solved = torch.linalg.solve_triangular(root, x[:, None], upper=True)[:, 0]
         return torch.zeros_like(vector).index_copy_(0, order, solved / lengths)
 
+    before = objective.residual() if sketched else None
     objective.set_vector(vector - divide(triangle[:-1, -1], False))
-    if sketched:
-        step, _ = cgls(objective, objective.residual(), divide, least_gain=0.1, enough=enough)
+    if before is not None:
+        residual = objective.residual()
+        if not residual.norm() < before.norm():
+            objective.set_vector(vector)
+            residual = before
+        step, _ = cgls(objective, residual, divide, least_gain=0.05, enough=enough)
         objective.set_vector(objective.get_vector() + step)
     return used
 
@@ -107,7 +112,8 @@ def _choose(tail: Tensor, sizes: Sequence[int], enough: float) -> list[bool]:
     # Where even all of them gain little, the solution is not resolved yet, and gains mean nothing.
     if best > 0.8 * start and start > enough:
         return [True] * len(sizes)
-    while not all(used) and float(target.norm()) > max(_GOOD_ENOUGH * best, enough):
+    slack = min(_GOOD_ENOUGH, (start / max(best, 1e-300)) ** 0.1)
+    while not all(used) and float(target.norm()) > max(slack * best, enough):
         bases = {i: torch.linalg.qr(c).Q for i, c in enumerate(candidates) if not used[i]}
         left = {i: target - basis @ (basis.T @ target) for i, basis in bases.items()}
         loss = float(target.norm())

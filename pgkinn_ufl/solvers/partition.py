@@ -16,7 +16,8 @@ from pgkinn_ufl.spaces.layout import DofLayout
 from pgkinn_ufl.spaces.space import periodic_basis
 
 TESTS_PER_PARAMETER = 4
-_HIGHEST_DEGREE = {1: 8, 2: 6, 3: 4}  # beyond these, smaller cells give test functions cheaper
+_HIGHEST_DEGREE = {1: 8, 2: 7, 3: 4}  # beyond these, smaller cells give test functions cheaper
+_FIRST_DEGREE = {1: 6, 2: 4, 3: 2}
 _AMPLE_TESTS = 60_000
 _MOST_TESTS = {1: 100_000, 2: 200_000, 3: 60_000}  # refinement ends here
 
@@ -77,8 +78,7 @@ class Partition:
 
     @property
     def can_raise_degree(self) -> bool:
-        """A higher degree serves every cell at once, which pays only while they are few."""
-        return self.degree < _HIGHEST_DEGREE[self.mesh.dim] and self._tests < _AMPLE_TESTS / 6
+        return self.degree < _HIGHEST_DEGREE[self.mesh.dim] and not self.is_full
 
     @property
     def is_full(self) -> bool:
@@ -86,14 +86,14 @@ class Partition:
 
     def economical(self, system: System) -> "Partition":
         """A start for adaptivity: on a very fine mesh a network needs no high degree."""
-        partition = self.of_degree(max(self.degree, _HIGHEST_DEGREE[self.mesh.dim] - 2), system)
+        partition = self.of_degree(max(self.degree, _FIRST_DEGREE[self.mesh.dim]), system)
         while partition.degree > 2 and partition._tests > _AMPLE_TESTS:
             partition = partition.of_degree(partition.degree - 1, system)
         return partition
 
     def richer(self, system: System) -> "Partition":
         """The space of the error estimate. It contains this one."""
-        large = self.tests_per_component > _AMPLE_TESTS / 2 or self.mesh.dim == 3
+        large = self._tests > _AMPLE_TESTS or self.mesh.dim == 3
         return self.of_degree(max(self.degree + (1 if large else 2), 3), system)
 
     def holding(self, parameters: float, system: System) -> "Partition":

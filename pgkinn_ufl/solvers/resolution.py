@@ -20,12 +20,12 @@ from pgkinn_ufl.solvers.partition import Partition
 from pgkinn_ufl.spaces.field import NetworkTerm
 
 # A polynomial of degree p follows p half waves across a cell. This share of them is allowed.
-_SHARE = 0.6
+_SHARE = 0.7
 # Chebyshev waves crowd without limit at the ends of their range. Following them all the way would
 # line the boundary with tiny cells, which the estimate asks for in the rare case that they matter.
 _EDGE = 0.95
 _MOST_PASSES = 12
-_MOST_TESTS_PER_PARAMETER = 30
+_MOST_TESTS_PER_PARAMETER = 20
 
 
 def resolving(
@@ -40,12 +40,13 @@ def resolving(
     Cells at the `spared` vertices are left alone.
     """
     densest = max(term.network.num_parameters / len(term.components) for term in terms)
-    most = max(_MOST_TESTS_PER_PARAMETER * densest, 2 * partition.tests_per_component)
+    most = max(_MOST_TESTS_PER_PARAMETER * densest, 1.3 * partition.tests_per_component)
     for _ in range(_MOST_PASSES):
         waves = _half_waves(partition.mesh, terms, setting)
         for vertex in spared:
             waves[partition.touching(vertex)] = 0
-        while (waves > _SHARE * partition.degree).any() and partition.can_raise_degree:
+        # A higher degree adds half as many tests again; splitting a cell adds three times its own.
+        while np.mean(waves > _SHARE * partition.degree) > 0.03 and partition.can_raise_degree:
             partition = partition.of_degree(partition.degree + 1, system)
         marked = np.flatnonzero(waves > _SHARE * partition.degree)
         if not len(marked) or partition.is_full or partition.tests_per_component > most:

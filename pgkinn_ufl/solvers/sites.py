@@ -18,6 +18,7 @@ from pgkinn_ufl.solvers.growth import Feature
 from pgkinn_ufl.solvers.outline import Angles, Outline
 from pgkinn_ufl.solvers.regions import cell_data
 
+_AROUND_SLIT = "surroundings of the slit with tips"
 _STRAIGHT = 0.02  # radians
 _ROOT = 0.25
 _SLIT = 1.95 * np.pi
@@ -90,6 +91,16 @@ class Site:
     laplace: float = 1.0  # the exponent that Laplace's equation has here
     slit: bool = False
 
+    @property
+    def label(self) -> str:
+        mesh = self.domain.mesh
+        places = (
+            mesh.points[list(self.vertices)]
+            if self.vertices
+            else [[self.centre.real, self.centre.imag]]
+        )
+        return f"{self.kind} at " + " and ".join(place_text(place, mesh) for place in places)
+
     @cached_property
     def _angle(self) -> tuple[complex | None, Angles | None]:
         outline = self.domain.outline
@@ -100,6 +111,10 @@ class Site:
             self.vertices[0], np.flatnonzero(outline.openings > _SLIT).tolist()
         )
         return partner, None if partner is None else outline.angles(self.centre, partner)
+
+    @property
+    def _partner_is_tip(self) -> bool:
+        return bool(np.any(self.domain.outline.vertices == self._angle[0]))
 
     @property
     def _leading_power(self) -> float:
@@ -117,29 +132,42 @@ class Site:
         hair = 1e-14 * (self.domain.mesh.diameter + abs(self.centre))
         return complex(self.centre - hair * np.sign(inward))
 
+    def _around_slit(self) -> Feature | None:
+        """Elliptic coordinates about an interior slit, whose tips are the `vertices`."""
+        mesh, partner, angles = self.domain.mesh, *self._angle
+        if partner is None or angles is None:
+            return None
+        (a, b), (c, d) = _offset(mesh, self.centre), _offset(mesh, partner)
+        angle, _ = _continuous_angle(mesh, a * c + b * d, b * c - a * d, angles)
+        half = (angle + number((angles.low + angles.high) / 2)) / 2
+        cos, sin = build(sympy.cos, [half]), build(sympy.sin, [half])
+        floor = number((1e-30 * mesh.diameter) ** 2)
+        ratio = power((a**2 + b**2) / (c**2 + d**2 + floor), number(0.25))
+        # The inverse of Joukowski's map, which opens the slit into a circle.
+        real, imaginary = (
+            (a + c) / 2 + ratio * (c * cos - d * sin),
+            (b + d) / 2 + ratio * (c * sin + d * cos),
+        )
+        return self._polar(real, imaginary)
+
+    def _polar(self, a: sympy.Expr, b: sympy.Expr) -> Feature:
+        radial = build(sympy.log, [_distance(self.domain.mesh, a, b, 2)])
+        ranges = (input_range(radial, self.domain.mesh, self.domain.cells), (-np.pi, np.pi))
+        inputs = (radial, build(sympy.atan2, [b, a]))
+        return self.domain.confine(Feature(self.label, inputs, (Chebyshev(6), Fourier(4)), ranges))
+
     def feature(self, pressure: bool) -> Feature | None:
         """Polar coordinates, in which the singular functions are smooth."""
         mesh = self.domain.mesh
         partner, angles = self._angle
-        x, y = (Coordinate(axis, mesh) for axis in range(2))
-
-        def offset(point: complex) -> tuple[sympy.Expr, sympy.Expr]:
-            return x - number(point.real), y - number(point.imag)
-
-        def distance(a: sympy.Expr, b: sympy.Expr, exponent: float) -> sympy.Expr:
-            return power((a**2 + b**2) * number(mesh.diameter**-2), number(exponent / 2))
-
-        a, b = offset(self._pole)
-        label = f"{self.kind} at {place_text([self.centre.real, self.centre.imag], mesh)}"
+        a, b = _offset(mesh, self._pole)
+        if self.kind == _AROUND_SLIT:
+            return self._around_slit()
         if not self.vertices:
-            radial = build(sympy.log, [distance(a, b, 2)])
-            reach = input_range(radial, mesh, self.domain.cells)
             if angles is None:
-                inputs = (radial, build(sympy.atan2, [b, a]))
-                feature = Feature(
-                    label, inputs, (Chebyshev(6), Fourier(3)), (reach, (-np.pi, np.pi))
-                )
-                return self.domain.confine(feature)
+                return self._polar(a, b)
+            radial = build(sympy.log, [_distance(mesh, a, b, 2)])
+            reach = input_range(radial, mesh, self.domain.cells)
             envelope, degrees = None, (6, 6)
         elif angles is None:
             return None
@@ -147,19 +175,33 @@ class Site:
             # Half-integer powers are all there is at a slit. Elsewhere the powers are unknown,
             # and a polynomial in a high root of r approximates any of them.
             root = 0.5 if self.slit else self.laplace / max(round(self.laplace / _ROOT), 1)
-            radial = vanishing = distance(a, b, root)
+            radial = vanishing = _distance(mesh, a, b, root)
             if partner is not None:
-                c, d = offset(partner)
-                radial = radial / (radial + distance(c, d, root))
-                vanishing = radial * (1 - radial)
+                c, d = _offset(mesh, partner)
+                if self._partner_is_tip:
+                    radial = radial / (radial + _distance(mesh, c, d, root))
+                    vanishing = radial * (1 - radial)
                 a, b = a * c + b * d, b * c - a * d
             reach = (0.0, input_range(radial, mesh, self.domain.cells)[1])
             least = root * max(np.floor(self._leading_power / root + 1e-6), 1)
             envelope = power(vanishing, number((least - pressure) / root))
-            degrees = (6, 6) if self.exponent < 0.8 else (4, 4)
+            sweep_degree = round(
+                2 + (angles.high - angles.low) * (2 if self.exponent <= 0.75 else 1)
+            )
+            degrees = (6 if self.exponent <= 0.75 else 4, max(sweep_degree, 4))
         angle, sweep = _continuous_angle(mesh, a, b, angles)
         bases = tuple(map(Chebyshev, degrees))
-        return self.domain.confine(Feature(label, (radial, angle), bases, (reach, sweep), envelope))
+        return self.domain.confine(
+            Feature(self.label, (radial, angle), bases, (reach, sweep), envelope)
+        )
+
+
+def _offset(mesh: Mesh, point: complex) -> tuple[sympy.Expr, sympy.Expr]:
+    return Coordinate(0, mesh) - number(point.real), Coordinate(1, mesh) - number(point.imag)
+
+
+def _distance(mesh: Mesh, a: sympy.Expr, b: sympy.Expr, exponent: float) -> sympy.Expr:
+    return power((a**2 + b**2) * number(mesh.diameter**-2), number(exponent / 2))
 
 
 def _continuous_angle(
@@ -214,8 +256,11 @@ def find_sites(system: System, held: Sequence[Held], domain: Domain) -> list[Sit
         exponent = laplace = np.pi / opening / (2 if retyped[vertex] else 1)
         if junction[vertex]:
             exponent = min(exponent, np.pi / max(2 * np.pi - opening, np.pi)) * 0.8
-        elif system.size > 1 and not slit and (clamped[vertex] or opening > np.pi + _STRAIGHT):
-            exponent *= 0.75  # elasticity and flow are more singular than Laplace's equation
+        # Elasticity and flow are more singular than Laplace's equation.
+        elif system.size > 1 and retyped[vertex] and clamped[vertex]:
+            exponent *= 0.75
+        elif system.size > 1 and opening > np.pi + _STRAIGHT:
+            exponent = min(exponent, max(1.8 * exponent - 0.8, 0.5))
         elif abs(exponent - 1) < 0.02 and not touched_by_data[vertex]:
             exponent = 2.0  # a plane of symmetry meets a free edge squarely
         kind = "slit tip" if opening > _SLIT else "corner"
@@ -226,4 +271,19 @@ def find_sites(system: System, held: Sequence[Held], domain: Domain) -> list[Sit
         sites.append(
             Site(kind, domain, here, reach, (vertex,), float(exponent), float(laplace), slit)
         )
+    for tips in _tips_of_interior_slits(outline, sites):
+        first, last = tips[0], tips[-1]
+        sites.remove(last)  # one branch serves both, and the error near either counts for it
+        first.vertices += last.vertices
+        length = abs(first.centre - last.centre)
+        sites.append(replace(first, kind=_AROUND_SLIT, reach=1.5 * length))
     return sites + [Site("hollow", domain, c, 1.5 * radius) for c, radius in outline.hollows()]
+
+
+def _tips_of_interior_slits(outline: Outline, sites: Sequence[Site]) -> list[list[Site]]:
+    by_loop: dict[int, list[Site]] = {}
+    for site in sites:
+        if site.kind == "slit tip":
+            by_loop.setdefault(outline.loops[site.vertices[0]], []).append(site)
+    pairs = [tips for tips in by_loop.values() if len(tips) == 2]
+    return [tips for tips in pairs if outline.angles(tips[0].centre, None) is None]
