@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.paper.default import PROBLEMS, TOLERANCES, by_default_solver
+from benchmarks.paper.default import CASES, by_default_solver
 from benchmarks.paper.results import add_result, read_results
 from benchmarks.paper.rows import ROWS
 from benchmarks.paper.summary import plot, table
@@ -26,9 +26,7 @@ def main(argv: list[str] | None = None) -> None:
     budget, path = arguments.seconds, arguments.results
 
     jobs = {row.key: lambda row=row: train(row.build(), budget) for row in ROWS}
-    for problem in PROBLEMS:
-        for name, tol in TOLERANCES.items():
-            jobs[f"{problem}/{name}"] = partial(by_default_solver, problem, tol, budget)
+    jobs |= {"/".join(case): partial(by_default_solver, *case, budget) for case in CASES}
     if not 0 < budget < float("inf"):
         parser.error(f"--seconds must be a positive number, but is {budget:g}")
     if others := {result["budget"] for result in read_results(path).values()} - {budget}:

@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import pgkinn_ufl as pg
-from benchmarks.paper import laplace, solids
+from benchmarks.paper import laplace, pictures, solids
 from benchmarks.paper.methods import Network
 from benchmarks.paper.training import Run
 
@@ -39,6 +39,16 @@ def _beam(method: str, printed: float, scheme: str, element: Network) -> Row:
     return Row("beam", method, (printed,), partial(solids.beam_energy, scheme, element))
 
 
+def _picture(name: str, by_mlp: float, by_kan: float, inverse: float) -> list[Row]:
+    wide = partial(pg.MLP, hidden=[200, 200])
+    fine = partial(pg.KAN, hidden=[15, 15], grid=100, degree=3)
+    return [
+        Row(name, "fit-MLP", (by_mlp,), partial(pictures.direct_fit, name, wide)),
+        Row(name, "fit-KAN", (by_kan,), partial(pictures.direct_fit, name, fine)),
+        Row(name, "PG-KAN", (inverse,), partial(pictures.from_temperature, name, fine)),
+    ]
+
+
 ROWS = [
     _laplace("crack", "PINN-MLP", 0.06254, laplace.two_halves, MLP),
     _laplace("crack", "DEM-MLP", 0.02429, laplace.energy, MLP),
@@ -67,4 +77,7 @@ ROWS = [
     _laplace("koch", "PG-KAN", 0.00950, laplace.petrov_galerkin, kan(3, 10, 2)),
     _laplace("flower", "BINN-KAN", 0.00473, laplace.boundary_integral, kan(3, 10)),
     _laplace("flower", "PG-KAN", 0.00473, laplace.petrov_galerkin, kan(3, 10)),
+    *_picture("camera", 0.486, 0.211, 0.312),
+    *_picture("astronaut", 0.215, 0.034, 0.055),
+    *_picture("brick", 0.350, 0.129, 0.202),
 ]

@@ -96,11 +96,11 @@ def _beam(element: Network, cells: tuple[int, int]) -> tuple[Any, Any, Any, Any]
 
 
 def beam_petrov_galerkin(element: Network) -> Run:
-    mesh, w, u, errors = _beam(element, (8, 2))
+    mesh, w, u, errors = _beam(element, (32, 8))
     V = pg.functionspace(mesh, ("HatBubble", P_MAX, (2,)))
     v, F = pg.TestFunction(V), pg.variable(pg.Identity(2) + grad(u))
     piola = pg.diff(neo_hookean_energy(F, E, NU), F)
-    work = inner(piola, grad(v)) * dx(degree=11) + 5 * v[1] * ds("right")
+    work = inner(piola, grad(v)) * dx(degree=7) + 5 * v[1] * ds("right")
     return Run(methods.petrov_galerkin(work, w, [pg.dirichletbc(0, "left", V)]), errors)
 
 
