@@ -5,12 +5,14 @@ import weakref
 
 import numpy as np
 import pytest
+import sympy
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pgkinn_ufl as pg
-from pgkinn_ufl import as_vector, div, dot, ds, dx, grad, inner
+from pgkinn_ufl import as_vector, div, dot, ds, dx, grad, inner, meshes
+from pgkinn_ufl.compiler.inside import contains
 
 BULGE = pg.Parameter("bulge", (0, 0.5))
 
@@ -106,7 +108,10 @@ def test_forms_equal_those_on_the_moved_mesh():
     square, shear = pg.create_unit_square(2, 2), pg.Parameter("shear", (0, 1))
     x, at = pg.SpatialCoordinate(square), {"shear": 0.6}
     family = square.mapped(as_vector([(1 + shear) * x[0] + shear * x[1], x[1]]))
-    (a, load, bcs), (a_moved, load_moved, bcs_moved) = robin(family, shear), robin(family.at(at), 0.6)
+    (a, load, bcs), (a_moved, load_moved, bcs_moved) = (
+        robin(family, shear),
+        robin(family.at(at), 0.6),
+    )
     assert abs(pg.assemble_matrix(a, at) - pg.assemble_matrix(a_moved)).max() < 1e-12
     assert pg.assemble_vector(load, at) == pytest.approx(pg.assemble_vector(load_moved), abs=1e-13)
     ours = pg.solve_fem(a == load, bcs=bcs, parameters=at, refine=1)
@@ -132,3 +137,25 @@ def test_compiled_queries_see_new_values_and_keep_nothing_alive():
     del f
     gc.collect()
     assert expression() is None
+
+
+@pytest.mark.parametrize("name", ["plate_with_hole", "l_shape", "crack"])
+def test_the_quick_test_of_points_agrees_with_locating_them(name):
+    mesh = pg.read_mesh(meshes.path(name))
+    low, high = mesh.bounding_box
+    points = low + (high - low) * np.random.default_rng(0).uniform(-0.02, 1.02, (4000, 2))
+    points = np.vstack([points, mesh.points, [[np.nan, 0]]])
+    assert np.array_equal(contains(mesh, points.T), mesh.locate(points, strict=False)[0] >= 0)
+
+
+def test_numpy_and_torch_evaluate_alike():
+    mesh = pg.create_unit_square(1, 1)
+    x, c = pg.SpatialCoordinate(mesh), pg.Constant(mesh, [0.3, 2.0])
+    s = 0.1 + x[0] * x[1] / 2
+    powers = [s**p for p in (-2, -0.5, 0.125, 0.3, 1.5, 7, c[1])]
+    functions = [f(s) for f in (pg.erf, pg.tan, pg.ln, pg.sign, abs, sympy.asin, sympy.asinh)]
+    others = [pg.atan2(x[0], x[1]), pg.max_value(x[0], c[0]), pg.conditional(s < 0.2, 1, s), 4]
+    expression = as_vector([*powers, *functions, *others])
+    points = np.random.default_rng(0).random((2100, 2))
+    by_torch = pg.evaluate(expression, torch.tensor(points)).numpy()
+    assert np.allclose(pg.evaluate(expression, points), by_torch, rtol=1e-13, atol=0)
