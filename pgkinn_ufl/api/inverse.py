@@ -121,7 +121,7 @@ def _refuse_unsupported(statement: Statement) -> None:
             raise FormError(
                 "A Dirichlet value holds a state. Write such a condition as a ds term of the form."
             )
-    jets = {
+    jets: set[Any] = {
         s.field for scalar in statement.scalars for s in terminals(scalar) if isinstance(s, Jet)
     }
     for field in jets | set(states):

@@ -7,7 +7,7 @@ import sympy
 import torch
 
 from pgkinn_ufl.api.evaluate import evaluate
-from pgkinn_ufl.compiler.evaluation import reachable, real_tensor
+from pgkinn_ufl.compiler.evaluation import moving_parameters, reachable, real_tensor
 from pgkinn_ufl.errors import FormError
 from pgkinn_ufl.language.calculus import substitute, terminals
 from pgkinn_ufl.language.expression import Expr, as_expr, tensor
@@ -26,8 +26,9 @@ class FunctionModule(torch.nn.Module):
         self._function = function
 
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
-        dim = self._function.mesh.dim
-        symbols = reachable(self._function.components.flat)[1]
+        mesh = self._function.mesh
+        dim, own = mesh.dim, reachable(self._function.components.flat)[1]
+        symbols = dict.fromkeys([*own, *moving_parameters([mesh])])
         parameters = {s.parameter.name: inputs[:, dim + i] for i, s in enumerate(symbols)}
         return evaluate(self._function, inputs[:, :dim], parameters).view(len(inputs), -1)
 
@@ -40,7 +41,12 @@ def module_of(function: Any) -> torch.nn.Module:
     plain = term.element.inputs is not None or (
         field.bounds is None and all(z.is_Symbol for z in term.inputs)
     )
-    return term.network if plain and not others else FunctionModule(function)
+    # On a mesh that Parameters move, the bare network takes the unmoved coordinates.
+    return (
+        term.network
+        if plain and not others and not field.mesh.mapping
+        else FunctionModule(function)
+    )
 
 
 def _only_network(field: Field, what: str) -> NetworkTerm:

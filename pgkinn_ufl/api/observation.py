@@ -33,7 +33,7 @@ class Observation:
             raise DataError("An Observation needs at least one point, but got none.")
         grid = grid or (len(x),)
         measured = _fitted(_array(values, "The values"), grid, shape)
-        gaps = np.zeros(len(x), dtype=bool)
+        gaps: Any = np.zeros(len(x), dtype=bool)
         if np.ma.isMaskedArray(values):
             gaps = np.ma.getmaskarray(values).reshape(len(x), -1).any(axis=1)
         if gaps.all():

@@ -132,11 +132,11 @@ class Sensitivity:
             rows = JetRows.covering(derivatives, len(args) or points.mesh.dim)
             for source, components in _sources(unknown):
                 own = [
-                    (Slot(rows.row(_derivatives(data)), data.component - components.start), *rest)
-                    for data, *rest in group
+                    (Slot(rows.row(_derivatives(data)), data.component - components.start), out, at)
+                    for data, out, at in group
                     if data.component in components
                 ]
-                slots = list(dict.fromkeys(entry[0] for entry in own))
+                slots = list(dict.fromkeys(slot for slot, _, _ in own))
                 entries = [(output, slots.index(slot), slopes[at]) for slot, output, at in own]
                 if entries:
                     yield Dependence(source, points, rows, slots, entries, inputs)

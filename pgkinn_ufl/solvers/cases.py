@@ -65,6 +65,12 @@ class Case:
     def residual(self) -> Tensor:
         return self.sensors.misfit()
 
+    def readings(self) -> tuple[Tensor, Tensor, Tensor]:
+        """With the states as they are: the weak residuals, which of them have a test function,
+        and the values of the conditions and the observed expressions."""
+        known = torch.from_numpy(self.sensors.predicted())
+        return known[:0], known[:0] > 0, known
+
     def accept(self) -> None:
         """The last residual was at a point worth returning to."""
 
@@ -107,6 +113,12 @@ class WeakCase(Case):
     @property
     def sensitivities(self) -> list[Sensitivity]:
         return [*super().sensitivities, *self._by_integrand.values()]
+
+    def readings(self) -> tuple[Tensor, Tensor, Tensor]:
+        constraints = self.grid.constraints
+        weak = self.grid.residual(self.state)[: self.grid.layout.size].cpu()
+        known = torch.cat([constraints.evaluate().cpu(), super().readings()[2]])
+        return weak, torch.from_numpy(~constraints.fixed), known
 
     def _dependences(self) -> Iterator[tuple[Batch, Dependence]]:
         for batch, jets in zip(self.grid.batches, self.state.jets, strict=True):
@@ -189,6 +201,20 @@ class EquationCase(WeakCase):
                 fluxes = integrand.flux(batch.points)
                 self.grid.scatter(weak, batch, zip(integrand.tests, fluxes, strict=True))
         return weak
+
+    def gross_size(self) -> float:
+        """About what the residual's norm would be if nothing in it cancelled."""
+        if self.options.loss != "dual":
+            return float(self._assembled(self._known.clone(), True).norm()) / self.count**0.5
+        square, length = 0.0, self.grid.mesh.diameter
+        for batch in self.grid.batches:
+            integrand, points = batch.integrand, batch.points
+            if self._by_integrand[integrand].owners:
+                power = 1 if integrand.region.kind == "ds" else 2
+                for test, flux in zip(integrand.tests, integrand.flux(points), strict=True):
+                    unit = 1.0 if test.row else length**power
+                    square += unit * float((points.weights.flatten() * flux**2).sum())
+        return square**0.5
 
     @property
     def scale(self) -> float:

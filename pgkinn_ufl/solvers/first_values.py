@@ -4,14 +4,24 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pgkinn_ufl.solvers.cases import Case, EquationCase
+from pgkinn_ufl.solvers.distributed import summed
 from pgkinn_ufl.solvers.misfit import Misfit, total
-from pgkinn_ufl.solvers.unknowns import ConstantUnknown, FieldUnknown, Unknown, Unknowns
+from pgkinn_ufl.solvers.state_case import StateCase
+from pgkinn_ufl.solvers.unknowns import (
+    ConstantUnknown,
+    FieldUnknown,
+    NetworkUnknown,
+    Unknown,
+    Unknowns,
+)
 
 _MAGNITUDES = (1.0, 1e3, 1e3, 1e3, 1e3, 1e-15, 1e-3)  # successive factors, until one is solvable
+_STIFF = 1e9  # from this side, the search for a modulus meets only small strains
 _SHRINK = 1e-3
 
 
@@ -34,32 +44,51 @@ def _rescale(blocks: Sequence[Unknown], factor: float) -> None:
         block.rescale(factor)
 
 
-def blank_fields(cases: Sequence[Case], unknowns: Unknowns) -> list[FieldUnknown]:
-    """Those that the user gave no value, and whose value matters."""
-    sensitivities = [each for case in cases for each in case.sensitivities]
-    return [
-        block
-        for block in unknowns.fields
-        if block.is_blank
-        and not block.auxiliary
-        and any(each.reads_value(block.owner) for each in sensitivities)
-    ]
+def make_solvable(misfit: Misfit, cases: Sequence[Case]) -> list[FieldUnknown]:
+    """Give the fields that the user left blank a value at which the equations have a solution.
 
-
-def make_solvable(misfit: Misfit, blank: Sequence[FieldUnknown]) -> None:
-    """Give blank fields a uniform value at which the equations have a solution."""
-    for block in blank:
+    Returns those that got one. `cases` are those of all ranks.
+    """
+    unknowns, sensitivities = misfit.unknowns, [s for case in cases for s in case.sensitivities]
+    blank = [block for block in unknowns.fields if block.is_blank and not block.auxiliary]
+    started = [b for b in blank if any(each.reads_value(b.owner) for each in sensitivities)]
+    for block in started:
         values = block.values().mean(1)
         block.make_uniform(torch.where(values.abs() > 1e-14, values, _unit(block)))
-    with _restored(misfit.unknowns):
-        for factor in _MAGNITUDES if blank else ():
-            _rescale(blank, factor)
-            if misfit.evaluate() < math.inf:
-                break
-        found = misfit.unknowns.snapshot()
-    if misfit.value < math.inf:
-        misfit.unknowns.restore(found)
+    energies = [b for b in unknowns.networks if b.is_law and b in blank and b not in started]
+    if energies and any(isinstance(case, StateCase) for case in cases):
+        if misfit.evaluate() == math.inf:  # else it corrects a known part, and zero is right
+            start_energies(misfit, energies)
+            started += energies
+    first = unknowns.snapshot()
+    for factor in _MAGNITUDES if started else ():
+        _rescale(started, factor)
+        if misfit.evaluate() < math.inf:
+            misfit.accept()
+            return started
+    unknowns.restore(first)
     misfit.settle()
+    return started
+
+
+def start_energies(misfit: Misfit, energies: Sequence[NetworkUnknown]) -> None:
+    """Make laws that are read only by their derivatives behave like a stiff linear material.
+
+    They are fitted so that, near the first state, each flux is the gradient that it is tested by.
+    """
+    generator = torch.Generator().manual_seed(0)
+    for block in energies:
+        normal, right = np.zeros((block.size, block.size)), np.zeros(block.size)
+        for case in (case for case in misfit.cases if isinstance(case, StateCase)):
+            for each, fluxes in case.linear_material(generator):
+                if each.source is block.source:
+                    rows = np.arange(len(fluxes)) * fluxes.shape[1]
+                    design = each.at_points(rows, 0 * fluxes + 1, fluxes.size) @ each.variation()
+                    normal += design.T @ design
+                    right += design.T @ fluxes.ravel()
+        normal, right = (summed(torch.from_numpy(part)).numpy() for part in (normal, right))
+        block.set(block.get() + torch.from_numpy(np.linalg.lstsq(normal, right, rcond=1e-10)[0]))
+        block.rescale(_STIFF)
 
 
 def _unit(block: FieldUnknown) -> Tensor:
@@ -71,15 +100,19 @@ def _unit(block: FieldUnknown) -> Tensor:
 
 
 def measure_loads(misfit: Misfit) -> None:
-    """What each equation without a state has left when the unknowns are extrapolated to zero."""
+    """What each equation without a state has left when the unknowns are extrapolated to zero.
+
+    If that is nothing, the size of its terms stands in.
+    """
     cases = [case for case in misfit.cases if isinstance(case, EquationCase)]
     with _restored(misfit.unknowns):
         _rescale(misfit.unknowns.blocks, 1.0)
         whole = [case.residual() / case.scale for case in cases]
+        gross = [case.gross_size() for case in cases]
         _rescale(misfit.unknowns.blocks, 0.5)
-        for case, rows in zip(cases, whole, strict=True):
+        for case, rows, size in zip(cases, whole, gross, strict=True):
             load = float((2 * case.residual() / case.scale - rows).norm())
-            case.load = (load if load > 1e-12 * rows.norm() else float(rows.norm())) or 1.0
+            case.load = (load if load > 1e-13 * size else size) or 1.0
 
 
 def free_scales(misfit: Misfit) -> list[list[Unknown]]:
@@ -90,29 +123,25 @@ def free_scales(misfit: Misfit) -> list[list[Unknown]]:
 
 
 def _is_free(misfit: Misfit, blocks: Sequence[Unknown]) -> bool:
-    """Then the states stay as they are, and an equation without a state only scales."""
+    """Then, at the present states, each equation only scales and nothing else changes."""
     with _restored(misfit.unknowns):
         _rescale(blocks, 1.0)
-        level = _level(blocks[0])
-        if not level or misfit.evaluate() == math.inf:
-            return False
-        first, evident = misfit.rows, []
-        for case, rows in zip(misfit.cases, first, strict=True):
-            data = torch.from_numpy(case.sensors.values * case.sensors.scales)
-            evident.append(float((rows + data if len(data) else rows).norm()))
+        level, before = _level(blocks[0]), [case.readings() for case in misfit.cases]
         _rescale(blocks, _SHRINK if len(blocks) == 1 else 0.9)
-        ratio = _level(blocks[0]) / level
-        if abs(ratio - 1) < 0.01 or misfit.evaluate() == math.inf:
+        ratio = _level(blocks[0]) / level if level else 1.0
+        if abs(ratio - 1) < 0.01:
             return False
-        fixed = 0
-        for case, before, after, size in zip(
-            misfit.cases, first, misfit.rows, evident, strict=True
-        ):
-            ratios = (1.0, ratio) if isinstance(case, EquationCase) else (1.0,)
-            fixed += all((after - r * before).norm() > 1e-9 * r * size for r in ratios)
-        # A state that vanishes, until its boundary values are found, shows nothing.
-        scale = total(sum(float(rows.norm()) for rows in first))
-        return not total(fixed) and total(sum(evident)) > 1e-13 * scale
+        after = [case.readings() for case in misfit.cases]
+    scaled = fixed = 0
+    for (weak, tested, known), (weak_after, _, known_after) in zip(before, after, strict=True):
+        if not torch.allclose(known, known_after, rtol=1e-12, atol=0):
+            fixed += 1
+        elif not torch.equal(weak, weak_after):
+            # The rows without a test function hold the reactions, and so the size of the terms.
+            load = (weak_after - ratio * weak)[tested].norm()
+            homogeneous = bool(load <= 1e-11 * ratio * weak.norm())
+            scaled, fixed = scaled + homogeneous, fixed + (not homogeneous)
+    return total(scaled) > 0 and not total(fixed)
 
 
 def scan(misfit: Misfit, blank: Sequence[FieldUnknown]) -> None:

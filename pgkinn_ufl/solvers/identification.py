@@ -20,7 +20,7 @@ from pgkinn_ufl.solvers.unknowns import NetworkUnknown
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-13, 1e8
 _LONGEST_STEP = 3.0  # of a bounded field's logarithm, at any point
 _MOST_STEPS = 200  # for one size of the networks, where the user sets no limit
-_MORE_RISK = 2.0  # for which a significantly better fit is still taken
+_MORE_RISK = 1.5  # for which a significantly better fit is still taken
 _ENOUGH = 0.02  # times tol: a relative misfit for which nothing more is done
 
 

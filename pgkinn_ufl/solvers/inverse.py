@@ -90,11 +90,10 @@ class InverseSolver:
             block.network.to(self.setting.device)
             block.simplify(grows)
         self._started = True
-        blank = first_values.blank_fields(self.cases, unknowns)
         for case in misfit.cases:
             case.begin(search.options.tol if self.noisy else None)
         misfit.resolve()
-        first_values.make_solvable(misfit, blank)
+        blank = first_values.make_solvable(misfit, self.cases)
         first_values.measure_loads(misfit)
         groups = first_values.free_scales(misfit)
         search.pinned_blocks = [group[0] for group in groups]
@@ -139,11 +138,12 @@ class InverseSolver:
 
     def _train_states(self, monitor: Monitor) -> list[Report]:
         reports, limit = [], monitor.options.time_limit
+        impatient = self.noisy and any(isinstance(owner, Field) for owner in self.coefficients)
         for index, case in enumerate(self.with_states):
             seconds = limit and max(monitor.seconds_left, 0.1 * limit) / (
                 len(self.with_states) - index
             )
-            reports.append(case.train(replace(monitor.options, time_limit=seconds)))
+            reports.append(case.train(replace(monitor.options, time_limit=seconds), impatient))
         return reports
 
     def _moves_again(self, search: Identification) -> bool:
@@ -211,6 +211,8 @@ class InverseSolver:
     ) -> list[str]:
         """Add the Constants' uncertainty to the report, and return what deserves a warning."""
         misfit, unknowns = search.misfit, search.unknowns
+        if self.auxiliary:  # the states were zero at the start, and showed nothing
+            groups = groups or first_values.free_scales(misfit)
         doubts = [
             f"The data do not determine the scale of {listing([b.name for b in group])}: any "
             "multiple fits as well, so the size of the first value was kept where possible. Give "

@@ -65,7 +65,8 @@ class Sensors:
         self._batches: list[tuple[int, np.ndarray, Points]] = []
 
     def _on_twins(self, scalar: sympy.Expr, states: Sequence[Field]) -> sympy.Expr:
-        scalar, twins = fold_calls(scalar, states), dict(zip(states, self.twins, strict=True))
+        twins: dict[Any, Field] = dict(zip(states, self.twins, strict=True))
+        scalar = fold_calls(scalar, states)
         jets = [s for s in terminals(scalar) if isinstance(s, Jet) and s.field in twins]
         return substitute(
             scalar, {s: jet(twins[s.field], s.component, s.derivatives) for s in jets}

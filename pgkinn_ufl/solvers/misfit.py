@@ -88,7 +88,8 @@ class Misfit:
         self, block: FieldUnknown, by_strength: bool = False
     ) -> sparse.csr_array | Tensor | None:
         """The Gram matrix of whatever is read of a field, or None if it is too large to form."""
-        entries, dense = Entries((block.size, block.size)), None
+        entries = Entries((block.size, block.size))
+        dense: Any = None
         for each, weights in self.dependences(block):
             variation = each.variation()
             strengths = each.strengths() if by_strength else np.ones((len(each.slots), 1))

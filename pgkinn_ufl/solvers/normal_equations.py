@@ -16,7 +16,7 @@ from pgkinn_ufl.solvers.gauss_newton import normal_matrix
 from pgkinn_ufl.solvers.memory import require_memory
 from pgkinn_ufl.solvers.misfit import Misfit, total
 from pgkinn_ufl.solvers.regularisation import Penalty, Regularisation
-from pgkinn_ufl.solvers.unknowns import ConstantUnknown
+from pgkinn_ufl.solvers.unknowns import ConstantUnknown, Unknown
 
 _FASTEST_FALL = 10.0  # of the weight in one step, which keeps the early steps smooth
 _CG_ITERATIONS = 150
@@ -205,13 +205,12 @@ class IterativeModel(Model):
         direction[span] = part
         return total(sum(float(each.times(direction).square().sum()) for each in self._jacobians))
 
-    def _like(self, block: object) -> sparse.sparray:
-        assert hasattr(block, "size")
-        span = self.unknowns.span(block)  # type: ignore[arg-type]
+    def _like(self, block: Unknown) -> sparse.sparray:
+        span = self.unknowns.span(block)
         if isinstance(block, ConstantUnknown):
             units = torch.eye(block.size, dtype=torch.float64)
             return sparse.diags_array([self._image(span, unit) for unit in units])
-        mass = self.misfit.mass(block, by_strength=True)  # type: ignore[arg-type]
+        mass = self.misfit.mass(block, by_strength=True)
         if mass is None or not mass.diagonal().any():
             diagonal = torch.stack([self._probe()[span].square() for _ in range(6)]).mean(0)
             return sparse.diags_array((diagonal + 1e-3 * diagonal.mean()).numpy())
@@ -257,8 +256,8 @@ class IterativeModel(Model):
             return False
         if regularisation.weight is None:  # where the penalty holds all but the smoothest fields
             signs = self._signs(len(self.vector)) * self.penalised
-            ratio = self.diagonal[self.penalised].sum() / (signs @ self._rough(signs))
-            regularisation.weight = float(ratio) * len(self.vector)
+            balance = self.diagonal[self.penalised].sum() / (signs @ self._rough(signs))
+            regularisation.weight = float(balance) * len(self.vector)
         probe, free = self._probe(), ~self.unseen
         self.freedom = max(float(probe @ self.solve(probe * free, 1e-12, free)), 1.0)
         step, fall = self.step(1e-12) or (0 * probe, 0.0)

@@ -5,7 +5,8 @@ with a residual. That solve is by finite elements. What the trained networks and
 then predict differently is added to it as an offset, until the two agree.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +19,7 @@ from pgkinn_ufl.compiler.constraints import Held
 from pgkinn_ufl.compiler.discretisation import VALUE, as_written
 from pgkinn_ufl.compiler.kernel import field_jets
 from pgkinn_ufl.compiler.points import Setting, scattered_points
-from pgkinn_ufl.compiler.sensitivity import Sensitivity
+from pgkinn_ufl.compiler.sensitivity import Dependence, Sensitivity
 from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.compiler.variation import Columns
 from pgkinn_ufl.solvers.cases import Jacobian, WeakCase, is_among, jacobian_of
@@ -26,17 +27,34 @@ from pgkinn_ufl.solvers.fem import ElementSolver, element_partition
 from pgkinn_ufl.solvers.forward import ForwardSolver
 from pgkinn_ufl.solvers.level import Level, network_rule
 from pgkinn_ufl.solvers.measurements import Sensors
-from pgkinn_ufl.solvers.monitor import Monitor
+from pgkinn_ufl.solvers.monitor import Monitor, Stop
+from pgkinn_ufl.solvers.newton import Newton
 from pgkinn_ufl.solvers.options import Options
 from pgkinn_ufl.solvers.partition import Partition
-from pgkinn_ufl.solvers.report import Report
+from pgkinn_ufl.solvers.report import Iteration, Report
 from pgkinn_ufl.solvers.unknowns import ConstantUnknown, Unknowns
 from pgkinn_ufl.spaces.field import Field, NodalTerm
 
-_NEWTON_TOLERANCE = 1e-11
+_NEWTON_TOLERANCE = 1e-10
 _FEWEST_PARAMETERS = 150  # the test space is never coarser than for a field of this size
 _AMPLE_TESTS = 12_000
+_PATIENT_SIZE = 400  # parameters, below which a slow gain may still become a fast one
 _PROBE = 1e-4
+_STRAIN = 0.1
+
+
+def _refuse_to_crawl(history: Sequence[Iteration], tol: float) -> None:
+    last = history[-1]
+    smaller = [entry.loss for entry in history if 2 * entry.parameters <= last.parameters]
+    if (
+        smaller
+        and last.parameters >= _PATIENT_SIZE
+        and max(3 * tol, 0.6 * min(smaller)) < last.loss < 0.3
+    ):
+        raise Stop(
+            "the coefficient found is too rough for a network to reach tol, which does not affect "
+            "the coefficient; pass a larger tol, or use corrected()"
+        )
 
 
 class StateCase(WeakCase):
@@ -56,7 +74,8 @@ class StateCase(WeakCase):
             for kernel in kernels
         ]
         self.has_networks = bool(system.states[0].networks)
-        self._start: list[Field] = list(system.states)  # for Newton's method
+        self._fell_short: Report | None = None
+        self._start: list[Field] = system.states  # for Newton's method
 
     @property
     def sensitivities(self) -> list[Sensitivity]:
@@ -65,6 +84,7 @@ class StateCase(WeakCase):
     def begin(self, exactness: float | None) -> None:
         self.sensors.weigh(exactness)
         self.offset = np.zeros(self.sensors.size)
+        self._is_warm, self._fell_short = False, None
         if self.partition is not None:
             self.sensors.locate(self.grid.mesh)
 
@@ -78,7 +98,7 @@ class StateCase(WeakCase):
         rule = network_rule(partition) if self.has_networks else as_written
         self.level = Level(system, self.held, self.setting, partition, rule)
         self.sensors.locate(self.grid.mesh)
-        self._accepted = self._interpolated(self._start)
+        self._accepted, self._is_warm = self._interpolated(self._start), False
 
     def _first_partition(self) -> Partition:
         if not self.has_networks:
@@ -118,7 +138,13 @@ class StateCase(WeakCase):
     def residual(self) -> Tensor:
         self.level.forget()
         start = 0 * self._accepted if self.system.linear else self._accepted
-        solution = self.level.assess(_NEWTON_TOLERANCE, start=self.grid.nodal_state(start)).solution
+        first = self.grid.nodal_state(start)
+        if self._is_warm and not self.system.linear:
+            # Coefficients that are hard to reach from the last ones are no use as a step.
+            newton = Newton(self.level.norm, _NEWTON_TOLERANCE)
+            solution = newton.solve(first, step_load=False)
+        else:
+            solution = self.level.assess(_NEWTON_TOLERANCE, start=first).solution
         self.state, self._dofs = solution.state, start - solution.error
         self._corrector = solution.linearisation.corrector
         self._columns = self._show(self._dofs, self.sensors.twins)
@@ -126,7 +152,7 @@ class StateCase(WeakCase):
         return self._less_modes(self.sensors.misfit(self.offset))
 
     def accept(self) -> None:
-        self._accepted = self._dofs
+        self._accepted, self._is_warm = self._dofs, True
         self._start = [Field(state.space, "coefficient") for state in self.system.states]
         self._show(self._dofs, self._start)
 
@@ -153,7 +179,8 @@ class StateCase(WeakCase):
 
         By central differences, for the values are blended where two conditions conflict.
         """
-        constraints, indices, slopes = self.grid.constraints, [], []
+        constraints, slopes = self.grid.constraints, []
+        indices: list[int] = []
         owners = [owner for each in self._on_boundary for owner in each.owners]
         for block in (b for b in unknowns.blocks if is_among(b.owner, owners)):
             vector = block.get()
@@ -207,6 +234,26 @@ class StateCase(WeakCase):
             transposed,
         )
 
+    def linear_material(
+        self, generator: torch.Generator
+    ) -> Iterator[tuple[Dependence, np.ndarray]]:
+        """At random gradients about the first state: how the fluxes depend on the unknowns,
+        and what they are (count, fluxes) if each equals its gradient."""
+        for batch, jets in zip(
+            self.grid.batches, self.grid.nodal_state(self._accepted).jets, strict=True
+        ):
+            change = torch.randn(jets.shape, generator=generator, dtype=torch.float64).to(jets)
+            change *= _STRAIN * (torch.arange(batch.points.count) % 4 == 0).to(jets)
+            change[0], dim = 0, self.grid.mesh.dim
+            if self.system.size >= dim:  # no rotation, to which no material responds
+                square = change[1 : 1 + dim, :dim]
+                square.copy_(square + square.transpose(0, 1))
+            for each in self._by_integrand[batch.integrand](
+                batch.points, batch.given(jets + change)
+            ):
+                fluxes = torch.stack([change[slot] for slot in batch.integrand.tests], dim=1)
+                yield each, fluxes.numpy(force=True)
+
     @cached_property
     def _forward(self) -> Any:
         """Made late, so that it studies the equations with the coefficients that were found."""
@@ -215,13 +262,26 @@ class StateCase(WeakCase):
             return ForwardSolver(system, self.held, self.setting, self.options)
         return ElementSolver(system, self.held, self.setting)
 
-    def train(self, options: Options) -> Report:
-        """Solve for the states themselves, at the present coefficients."""
+    def train(self, options: Options, impatient: bool) -> Report:
+        """Solve for the states themselves, at the present coefficients.
+
+        A field that was found from data may have fronts that no mesh line follows. Then a network
+        gains too slowly for any usual tol, and with `impatient` it is not made to try.
+        """
         if not self.has_networks and not self.system.linear and self.partition is not None:
             for state, start in zip(self.system.states, self._start, strict=True):
                 state.terms = list(start.terms)
-        with Monitor(replace(options, progress=False)) as monitor:
-            return self._forward.solve(monitor)
+        tol, short = options.tol, self._fell_short
+        if short and short.error_estimate:  # it need only follow the coefficients' last change
+            tol = max(tol, 1.5 * short.error_estimate)
+        with Monitor(replace(options, tol=tol, progress=False)) as monitor:
+            if impatient:
+                monitor.after_step = lambda: _refuse_to_crawl(monitor.history, tol)
+            report = self._forward.solve(monitor)
+        if short and not (report.error_estimate or math.inf) <= options.tol:
+            report.converged, report.reason = False, short.reason
+        self._fell_short = None if report.converged else report
+        return report
 
     def compare(self) -> None:
         """Take the offset from the trained states. The last residual was at these coefficients."""

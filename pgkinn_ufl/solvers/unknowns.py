@@ -196,7 +196,10 @@ class NetworkUnknown(FieldUnknown):
     def raw_values(self) -> Tensor:
         if self.is_law:
             return self.network(self._box(self.ranges, self.size).T).T.cpu()
-        tables = (prepared(self.source, points, VALUE) for points in self._batches())
+        return self._on_mesh(self._batches())
+
+    def _on_mesh(self, batches: Sequence[Points]) -> Tensor:
+        tables = (prepared(self.source, points, VALUE) for points in batches)
         return torch.cat([self.network.jets(table)[0] for table in tables], dim=1).cpu()
 
     def fill(self, raw: Tensor) -> None:
@@ -265,6 +268,11 @@ class NetworkUnknown(FieldUnknown):
     def simplify(self, grows: bool) -> None:
         """Give an open network the lowest degree that keeps its values."""
         blank, level = self.is_blank, self._level()
+        if self.is_law and not blank and self.owner.report is None:
+            # What `interpolate` set holds only where the inputs were, perhaps at a single point.
+            level = _uniform(self._on_mesh(_samples(self.owner.mesh, 0, self.setting)))
+            if level is not None:
+                self.fill(level)
         for degree in DEGREES if self.is_open and grows else ():
             network = self._of_degree(degree, self.ranges)
             if network.num_parameters >= min(self.size, _MOST_PARAMETERS):
@@ -278,9 +286,7 @@ class NetworkUnknown(FieldUnknown):
             self.fill(level)
 
     def _level(self) -> Tensor | None:
-        """The value of each component, if they are uniform."""
-        raw = self.raw_values()
-        return raw.mean(1) if (raw - raw[:, :1]).abs().max() <= 1e-7 * raw.abs().max() else None
+        return _uniform(self.raw_values())
 
     def grow(self) -> bool:
         """Raise an open network's degree, if there is room."""
@@ -308,6 +314,7 @@ class NetworkUnknown(FieldUnknown):
         if (np.abs(ranges - old).max(axis=1) <= 0.02 * np.ptp(ranges, axis=1)).all():
             return False
         level = self._level()
+        network: Any
         if self.network.linear:
             branch = replace(self.network.branches[0], ranges=tuple(ranges))
             network = TensorKAN(len(ranges), self.components, [branch]).to(self.setting.device)
@@ -322,6 +329,12 @@ class NetworkUnknown(FieldUnknown):
         if level is not None:
             self.fill(level)
         return True
+
+
+def _uniform(values: Tensor) -> Tensor | None:
+    """The value of each component, if it is the same at all samples."""
+    spread = (values - values[:, :1]).abs().max()
+    return values.mean(1) if spread <= 1e-7 * values.abs().max() else None
 
 
 def _one(basis: Any) -> np.ndarray:
