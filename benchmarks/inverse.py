@@ -1,4 +1,7 @@
-"""Accuracy of identified fields, constants and laws. Usage: python benchmarks/inverse.py [row ...]"""
+"""Accuracy of identified fields, constants and laws.
+
+Usage: python benchmarks/inverse.py [row ...]
+"""
 
 import contextlib
 import io
@@ -20,9 +23,13 @@ def example(name):
 
 
 def run_example(name):
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            return example(name)["main"]()
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()),
+    ):
+        return example(name)["main"]()
 
 
 def smooth():
@@ -58,7 +65,7 @@ def constants(draws=40):
     relative = np.abs(errors / sensors["TRUTH"])
     return (
         f"errors {np.sqrt((relative**2).mean()):.2%} rms and {relative.max():.2%} at most; the 95% "
-        f"intervals cover k in {covered[:, 0].sum()} and h in {covered[:, 1].sum()} of {draws} draws"
+        f"intervals cover k in {covered[:, 0].sum()} and h in {covered[:, 1].sum()} of {draws}"
     )
 
 
@@ -73,8 +80,8 @@ ROWS = {
     "two constants": constants,
     "k(T)": lambda: f"largest error {run_example('conductivity_law'):.2%}",
     "energy": lambda: f"relative L2 error of the stress {run_example('hyperelastic_law'):.1e}",
-    "inclusion, spline, tv": inclusion(pg.KAN(grid=20, degree=1), regularization="tv", tol=3e-2),
-    "inclusion, KAN()": inclusion(pg.KAN(), tol=3e-2),
+    "inclusion, spline, tv": inclusion(pg.KAN(grid=20, degree=1), regularization="tv"),
+    "inclusion, KAN()": inclusion(pg.KAN()),
 }
 
 

@@ -31,7 +31,7 @@ def direct_fit(truth):
     return pg.solve([], k, data=data, progress=False)
 
 
-def perceptron_fit(truth, steps=8000, batch=512):
+def perceptron_fit(truth, steps=5000, batch=512):
     """The paper's MLP, fitted to the pixels by Adam, as in the paper."""
     k = pg.Function(pg.functionspace(truth.mesh, pg.MLP(hidden=[200, 200])))
     points, values = map(torch.from_numpy, samples(truth, np.array([0.5])))

@@ -45,11 +45,10 @@ def mean_in_disc(E):
 
 
 def main(quick: bool = False):
+    """The disc's edge is a kink that a network resolves only slowly, hence the large tol."""
     cells = 10 if quick else 20
     network = pg.KAN(grid=cells, degree=1)
-    E = identify(
-        *measure(100, seed=0), network, cells, regularization="tv", tol=0.1 if quick else 1e-2
-    )
+    E = identify(*measure(100, seed=0), network, cells, regularization="tv", tol=0.1)
     mean = mean_in_disc(E)
     print(E.report, f"mean modulus of the disc: {mean:.0f}, and in truth {DISC:.0f}", sep="\n")
     pg.plot(E, "modulus.png")

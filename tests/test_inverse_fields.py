@@ -64,6 +64,20 @@ def test_nodal_data_from_another_mesh():
     assert pg.relative_error(k, problem.truth) < 5e-3
 
 
+def test_a_rough_measured_field_gets_a_weight_from_its_own_residual():
+    problem, rng = Conduction(12, degree=1), np.random.default_rng(0)
+    grid = pg.functionspace(pg.create_unit_square(19, 19, "quadrilateral"), ("Lagrange", 1))
+    measured = pg.Function(grid).interpolate(
+        lambda x: pg.evaluate(problem.T, x.T) + 1e-3 * rng.normal(size=x.shape[1])
+    )
+    errors = []
+    for regularization in (None, "smooth"):
+        k = problem.unknown(pg.KAN(grid=6, degree=3))
+        solve(problem.equation(k, measured=measured), k, regularization=regularization)
+        errors.append(pg.relative_error(k, problem.truth))
+    assert errors[1] < min(errors[0], 0.02)
+
+
 def test_growth_stops_before_it_explains_the_error_of_the_data():
     """T depends on x alone, so a law of high degree has far too few equations."""
     V = pg.functionspace(pg.create_unit_square(19, 19), ("Lagrange", 2))

@@ -91,8 +91,10 @@ for n, u in enumerate(states, 1):
     exact = pg.sin(n * pg.pi * x)
     load = 5 * exact - pg.div((2 + x**2) * grad(exact))
     equations.append(k * inner(grad(u), grad(v)) * dx + (c * u - load) * v * dx == 0)
-    data.append(pg.Observation(u, points, pg.evaluate(exact, points) + rng.normal(0, 1e-3, 20), 1e-3))
-pg.solve(equations, [*states, k, c], bcs=pg.dirichletbc(0, "boundary", U), data=data, progress=False)
+    values = pg.evaluate(exact, points) + rng.normal(0, 1e-3, 20)
+    data.append(pg.Observation(u, points, values, 1e-3))
+held = pg.dirichletbc(0, "boundary", U)
+pg.solve(equations, [*states, k, c], bcs=held, data=data, progress=False)
 losses = [entry.loss for entry in k.report.history]
 np.save(sys.argv[1], np.r_[c.value, k(points), states[1](points), k.report.standard_errors, losses])
 """

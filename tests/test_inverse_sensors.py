@@ -8,6 +8,7 @@ from conftest import run_example
 import pgkinn_ufl as pg
 from pgkinn_ufl import as_vector, div, dot, ds, dx, exp, forms, grad, inner, meshes, sin
 from pgkinn_ufl.solvers.misfit import Misfit
+from pgkinn_ufl.solvers.monitor import Monitor
 from pgkinn_ufl.solvers.unknowns import Unknowns
 
 pytestmark = pytest.mark.filterwarnings("error::pgkinn_ufl.errors.PGKinnWarning")
@@ -64,7 +65,7 @@ def test_intervals_cover_the_truth():
         solve(F == 0, [rod.u, k, c], bcs=rod.held, data=data, tol=1e-2)
         hits.append(np.abs(np.array([k.value, c.value]) - [2, 18]) / k.report.standard_errors)
     assert (
-        0.87 <= np.mean(np.array(hits) < 1.96) and 0.75 < np.sqrt(np.mean(np.square(hits))) < 1.25
+        np.mean(np.array(hits) < 1.96) >= 0.87 and 0.75 < np.sqrt(np.mean(np.square(hits))) < 1.25
     )
 
 
@@ -152,6 +153,26 @@ def test_load_cases_share_a_field():
     assert pg.relative_error(states[1], exact) < 3e-3
 
 
+@pytest.mark.parametrize("ending", ["interrupt", "limit"])
+def test_an_early_end_keeps_the_progress(ending, monkeypatch):
+    rod = Rod()
+    k, record = rod.constant("k", 0.1), Monitor.record
+
+    def interrupted(monitor, *entry):
+        record(monitor, *entry)
+        if monitor.iterations == 2 and ending == "interrupt":
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Monitor, "record", interrupted)
+    data = pg.Observation(rod.u, POINTS, POINTS * (1 - POINTS) / 2, 1e-3)
+    F = k * rod.work * dx - rod.v * dx
+    with pytest.warns(pg.ConvergenceWarning, match="Ctrl-C|max_iterations"):
+        solve(F == 0, [rod.u, k], bcs=rod.held, data=data, max_iterations=2)
+    assert 0.3 < k.value < 0.9
+    if ending == "limit":
+        assert rod.u([0.5]) == pytest.approx(1 / 8 / k.value, rel=1e-3)
+
+
 def test_a_law_of_the_state_finds_its_own_range():
     rod = Rod()
     exact = 300 + 150 * rod.x**2 + 20 * rod.x
@@ -166,17 +187,14 @@ def test_a_law_of_the_state_finds_its_own_range():
 def test_an_energy_needs_no_first_guess():
     """At zero, the law would leave the equation singular."""
     mesh = pg.create_unit_square(1, 1, "quadrilateral")
-    x, v = (
-        pg.SpatialCoordinate(mesh),
-        pg.TestFunction(pg.functionspace(mesh, ("Lagrange", 2, (2,)))),
-    )
-    exact = 0.1 * as_vector([x[0] * (1 + x[1]), x[0] ** 2 - x[0] * x[1] / 2])
-    u = pg.Function(pg.functionspace(mesh, ("Lagrange", 2, (2,))))
+    V = pg.functionspace(mesh, ("Lagrange", 2, (2,)))
+    x, u, v = pg.SpatialCoordinate(mesh), pg.Function(V), pg.TestFunction(V)
+    exact = as_vector([x[0] * (2 + x[1]), x[0] ** 2 / 2 - x[0] * x[1] / 2]) / 20
     F, true_F = (pg.variable(pg.Identity(2) + grad(w)) for w in (u, exact))
     stress = pg.diff(forms.neo_hookean_energy(true_F, 1000, 0.3), true_F)
-    psi = pg.Function(pg.functionspace(mesh, pg.KAN(inputs=[inner(F, F), pg.det(F)], degree=2)))
+    psi = pg.Function(pg.functionspace(mesh, pg.KAN(inputs=[inner(F, F), pg.det(F)])))
     points = np.random.default_rng(0).random((30, 2))
-    data = pg.Observation(u, points, pg.evaluate(exact, points))
+    data = pg.Observation(u, points, pg.evaluate(exact, points), sigma=1e-4)
     equation = inner(pg.diff(psi, F) - stress, grad(v)) * dx == 0
     solve(equation, [u, psi], bcs=pg.dirichletbc(0, "left", u), data=data, tol=1e-2)
     assert pg.relative_error(pg.diff(psi, F), stress) < 0.02

@@ -186,7 +186,7 @@ def _fits(field: Field, test: Any) -> bool:
 
 
 def _is_state(form: Form, field: Field, conditions: Sequence[DirichletBC]) -> bool:
-    """Whether the form is a differential equation for the field, or else has it as a coefficient."""
+    """Whether the form is a differential equation for the field, and not just reads it."""
     test: Any = form.test
     uses = _uses(form, field)
     if all(

@@ -167,7 +167,7 @@ class EquationCase(WeakCase):
             self._assemble_known()
 
     def resolve(self, parameters: int) -> None:
-        """A measured field has errors of its own, which needless test functions would only expose."""
+        """A measured field has errors, which needless test functions would only expose."""
         partition = self.partition or Partition.as_written(self.system)
         if self.options.adapt:
             share = _LEAST_TESTS_PER_PARAMETER / TESTS_PER_PARAMETER

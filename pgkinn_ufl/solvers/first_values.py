@@ -9,16 +9,12 @@ import torch
 from torch import Tensor
 
 from pgkinn_ufl.solvers.cases import Case, EquationCase
+from pgkinn_ufl.solvers.coefficient_network import NetworkUnknown
+from pgkinn_ufl.solvers.coefficients import ConstantUnknown, FieldUnknown, Unknown
 from pgkinn_ufl.solvers.distributed import summed
 from pgkinn_ufl.solvers.misfit import Misfit, total
 from pgkinn_ufl.solvers.state_case import StateCase
-from pgkinn_ufl.solvers.unknowns import (
-    ConstantUnknown,
-    FieldUnknown,
-    NetworkUnknown,
-    Unknown,
-    Unknowns,
-)
+from pgkinn_ufl.solvers.unknowns import Unknowns
 
 _MAGNITUDES = (1.0, 1e3, 1e3, 1e3, 1e3, 1e-15, 1e-3)  # successive factors, until one is solvable
 _STIFF = 1e9  # from this side, the search for a modulus meets only small strains
@@ -56,10 +52,10 @@ def make_solvable(misfit: Misfit, cases: Sequence[Case]) -> list[FieldUnknown]:
         values = block.values().mean(1)
         block.make_uniform(torch.where(values.abs() > 1e-14, values, _unit(block)))
     energies = [b for b in unknowns.networks if b.is_law and b in blank and b not in started]
-    if energies and any(isinstance(case, StateCase) for case in cases):
-        if misfit.evaluate() == math.inf:  # else it corrects a known part, and zero is right
-            start_energies(misfit, energies)
-            started += energies
+    # If there is a solution without them, they correct a known part, and zero is right.
+    if energies and any(isinstance(c, StateCase) for c in cases) and misfit.evaluate() == math.inf:
+        start_energies(misfit, energies)
+        started += energies
     first = unknowns.snapshot()
     for factor in _MAGNITUDES if started else ():
         _rescale(started, factor)

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pgkinn_ufl.solvers.coefficients import FieldUnknown, Unknown
 from pgkinn_ufl.solvers.distributed import summed
 from pgkinn_ufl.solvers.misfit import Misfit
 from pgkinn_ufl.solvers.normal_equations import DenseModel, Model
-from pgkinn_ufl.solvers.unknowns import FieldUnknown, Unknown
 
 _SINGULAR = 1e-11  # of a normal matrix with a unit diagonal
 _FAINT = 1e-3  # of the equations' typical response to a field
@@ -21,7 +21,7 @@ _NOTABLE_SHARE = 0.02  # of the domain
 
 @dataclass
 class Uncertainty:
-    """Of the Constants' components, for rows of unit variance. It is infinite where they are open."""
+    """Of the Constants' components, for rows of unit variance; infinite for open ones."""
 
     covariance: np.ndarray
     correlation: np.ndarray

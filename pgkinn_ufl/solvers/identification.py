@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from pgkinn_ufl.compiler.variation import DENSE_COLUMNS
+from pgkinn_ufl.solvers.coefficient_network import NetworkUnknown
+from pgkinn_ufl.solvers.coefficients import FieldUnknown, Unknown
 from pgkinn_ufl.solvers.distributed import gathered, summed
 from pgkinn_ufl.solvers.fixed import DEFAULT_ITERATIONS, descent_steps
 from pgkinn_ufl.solvers.identifiability import amplification
@@ -15,7 +17,6 @@ from pgkinn_ufl.solvers.misfit import Misfit
 from pgkinn_ufl.solvers.monitor import Monitor, Stop
 from pgkinn_ufl.solvers.normal_equations import Model, model_of
 from pgkinn_ufl.solvers.regularisation import Penalty, Regularisation
-from pgkinn_ufl.solvers.unknowns import NetworkUnknown
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-13, 1e8
 _LONGEST_STEP = 3.0  # of a bounded field's logarithm, at any point
@@ -32,7 +33,9 @@ class Identification:
     ) -> None:
         self.misfit, self.regularisation, self.monitor = misfit, regularisation, monitor
         self.unknowns, self.options = misfit.unknowns, monitor.options
-        self.pinned_blocks: list = []  # those that keep their mean, as nothing else fixes it
+        self.pinned_blocks: list[
+            Unknown
+        ] = []  # those that keep their mean, as nothing else fixes it
         self.model: Model | None = None  # at the present point, if there is one
         self._reserve = reserve * (self.options.time_limit or 0.0)
         self._damping = _FIRST_DAMPING
@@ -60,7 +63,7 @@ class Identification:
         pins = []
         for block in self.pinned_blocks:
             mean = block.get()
-            if block in self.unknowns.fields:
+            if isinstance(block, FieldUnknown):
                 mean = torch.zeros_like(mean)
                 for each, weights in self.misfit.dependences(block):
                     variation = each.variation(explicit=False)
@@ -201,7 +204,7 @@ class Identification:
         return model.freedom
 
     def _grow(self, blocks: list[NetworkUnknown]) -> None:
-        """Keep the size with the best information criterion: Akaike's, or Schwarz's without sigma."""
+        """Keep the best size by Akaike's criterion, or by Schwarz's if there is no sigma."""
         if not blocks or self._is_exact:
             return
         misfit, unknowns, regularisation = self.misfit, self.unknowns, self.regularisation
@@ -211,7 +214,7 @@ class Identification:
         try:
             while not self._is_exact and misses < self._patience():
                 freedom = self._freedom()
-                if not any([block.grow() for block in blocks]):
+                if not sum(block.grow() for block in blocks):
                     break
                 grown, self.model = True, None
                 self.refresh()

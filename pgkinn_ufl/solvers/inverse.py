@@ -12,6 +12,7 @@ from pgkinn_ufl.compiler.points import Setting
 from pgkinn_ufl.errors import FormError, PGKinnWarning, SolveError
 from pgkinn_ufl.solvers import first_values
 from pgkinn_ufl.solvers.cases import Case, EquationCase, is_among
+from pgkinn_ufl.solvers.coefficients import Unknown
 from pgkinn_ufl.solvers.distributed import is_root
 from pgkinn_ufl.solvers.forward import INTERRUPTED, start_afresh
 from pgkinn_ufl.solvers.identifiability import (
@@ -28,7 +29,7 @@ from pgkinn_ufl.solvers.options import Options
 from pgkinn_ufl.solvers.regularisation import Regularisation
 from pgkinn_ufl.solvers.report import Report
 from pgkinn_ufl.solvers.state_case import StateCase
-from pgkinn_ufl.solvers.unknowns import Unknown, Unknowns
+from pgkinn_ufl.solvers.unknowns import Unknowns
 from pgkinn_ufl.spaces.field import Field
 
 _STATES_SHARE = 0.3  # of a time limit
@@ -193,14 +194,14 @@ class InverseSolver:
             report.regularization_weight = regularisation.weight
             chosen = ", which makes the data most probable" if regularisation.automatic else ""
             report.notes.append(
-                f'regularised by "{regularisation.kind}" with the weight {regularisation.weight:.3g}{chosen}'
+                f'"{regularisation.kind}" has the weight {regularisation.weight:.3g}{chosen}'
             )
         if names := [owner.name for owner in self.coefficients]:
             report.notes.append(
                 (
                     "tol and the estimate are about the state at the coefficients found; they say "
                     if self.with_states
-                    else "there is no error estimate, and tol only ends the fit; a small misfit says "
+                    else "there is no estimate, and tol only ends the fit; the misfit says "
                 )
                 + f"nothing of the accuracy of {listing(list(dict.fromkeys(names)))}"
             )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,9 +13,10 @@ from pgkinn_ufl.compiler.sensitivity import Dependence
 from pgkinn_ufl.compiler.variation import Entries
 from pgkinn_ufl.errors import PGKinnError, SolveError
 from pgkinn_ufl.solvers.cases import Case, EquationCase
+from pgkinn_ufl.solvers.coefficients import FieldUnknown
 from pgkinn_ufl.solvers.distributed import gathered, share, summed
 from pgkinn_ufl.solvers.memory import TooLarge
-from pgkinn_ufl.solvers.unknowns import FieldUnknown, Unknowns
+from pgkinn_ufl.solvers.unknowns import Unknowns
 
 
 def total(value: float) -> float:

@@ -11,12 +11,12 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from pgkinn_ufl.compiler.variation import DENSE_COLUMNS
+from pgkinn_ufl.solvers.coefficients import ConstantUnknown, Unknown
 from pgkinn_ufl.solvers.distributed import summed
 from pgkinn_ufl.solvers.gauss_newton import normal_matrix
 from pgkinn_ufl.solvers.memory import require_memory
 from pgkinn_ufl.solvers.misfit import Misfit, total
 from pgkinn_ufl.solvers.regularisation import Penalty, Regularisation
-from pgkinn_ufl.solvers.unknowns import ConstantUnknown, Unknown
 
 _FASTEST_FALL = 10.0  # of the weight in one step, which keeps the early steps smooth
 _CG_ITERATIONS = 150

@@ -12,7 +12,7 @@ from torch import Tensor
 from pgkinn_ufl.compiler.points import facet_points
 from pgkinn_ufl.compiler.variation import Columns, Derivative, Entries, Matrix
 from pgkinn_ufl.mesh.topology import interior_facets
-from pgkinn_ufl.solvers.unknowns import FieldUnknown, NodalUnknown
+from pgkinn_ufl.solvers.coefficients import FieldUnknown, NodalUnknown
 
 KINDS = ("smooth", "tv")
 _ROUNDING_OF_TV = 0.1  # below this relative change across the domain, the penalty is quadratic

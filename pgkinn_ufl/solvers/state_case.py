@@ -23,6 +23,7 @@ from pgkinn_ufl.compiler.sensitivity import Dependence, Sensitivity
 from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.compiler.variation import Columns
 from pgkinn_ufl.solvers.cases import Jacobian, WeakCase, is_among, jacobian_of
+from pgkinn_ufl.solvers.coefficients import ConstantUnknown
 from pgkinn_ufl.solvers.fem import ElementSolver, element_partition
 from pgkinn_ufl.solvers.forward import ForwardSolver
 from pgkinn_ufl.solvers.level import Level, network_rule
@@ -32,7 +33,7 @@ from pgkinn_ufl.solvers.newton import Newton
 from pgkinn_ufl.solvers.options import Options
 from pgkinn_ufl.solvers.partition import Partition
 from pgkinn_ufl.solvers.report import Iteration, Report
-from pgkinn_ufl.solvers.unknowns import ConstantUnknown, Unknowns
+from pgkinn_ufl.solvers.unknowns import Unknowns
 from pgkinn_ufl.spaces.field import Field, NodalTerm
 
 _NEWTON_TOLERANCE = 1e-10
@@ -40,7 +41,7 @@ _FEWEST_PARAMETERS = 150  # the test space is never coarser than for a field of 
 _AMPLE_TESTS = 12_000
 _PATIENT_SIZE = 400  # parameters, below which a slow gain may still become a fast one
 _PROBE = 1e-4
-_STRAIN = 0.1
+_STRAIN, _STRAIN_SAMPLES = 0.05, 600
 
 
 def _refuse_to_crawl(history: Sequence[Iteration], tol: float) -> None:
@@ -239,9 +240,9 @@ class StateCase(WeakCase):
     ) -> Iterator[tuple[Dependence, np.ndarray]]:
         """At random gradients about the first state: how the fluxes depend on the unknowns,
         and what they are (count, fluxes) if each equals its gradient."""
-        for batch, jets in zip(
-            self.grid.batches, self.grid.nodal_state(self._accepted).jets, strict=True
-        ):
+        first = self.grid.nodal_state(self._accepted).jets
+        repeats = -(-_STRAIN_SAMPLES // sum(batch.points.count for batch in self.grid.batches))
+        for batch, jets in repeats * list(zip(self.grid.batches, first, strict=True)):
             change = torch.randn(jets.shape, generator=generator, dtype=torch.float64).to(jets)
             change *= _STRAIN * (torch.arange(batch.points.count) % 4 == 0).to(jets)
             change[0], dim = 0, self.grid.mesh.dim
