@@ -7,6 +7,7 @@ also keep mixed elements stable and periodic sides matching.
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import basix
 import numpy as np
@@ -32,7 +33,9 @@ from pgkinn_ufl.solvers.stretching import StretchingEnrichment
 from pgkinn_ufl.spaces.field import Field, NetworkTerm
 
 _ROUGHLY_RESOLVED = 0.03  # of the solution's norm, in the highest degrees of the elements
-_SURVEY_TESTS = 20_000
+_ROUGH_START = 3  # elements hide most of the singularity that a rough initial value causes
+_SURVEY_DEGREE = 4  # below this, the highest degree holds much of any solution
+_SURVEY_TESTS = 12_000
 _SURVEY_PASSES = 12
 _COMPARABLE = 0.7
 
@@ -77,7 +80,9 @@ class LayeredPartition(Partition):
         partition = self
         while partition.tests_per_component < TESTS_PER_PARAMETER * parameters:
             if partition.can_raise_degree:
-                partition = partition.of_degree(partition.degree + 1, system)
+                partition = cast(
+                    LayeredPartition, partition.of_degree(partition.degree + 1, system)
+                )
             else:
                 waves = partition._half_waves().max(axis=0)
                 partition = partition.refined(np.argsort(-waves)[: 1 + len(waves) // 50])
@@ -129,19 +134,28 @@ class LayeredTraining(GaussNewtonTraining):
         self._corrected: list[Field] = []
 
     def run(self, monitor: Monitor) -> None:
-        """First make the elements roughly resolve the solution. Until they do, oscillations
-        spread over all times, and the network would grow to follow them."""
-        for _ in range(_SURVEY_PASSES if self.options.adapt else 0):
-            monitor.check()
-            assessment = self.assess(expected=1.0)
-            tails = self._tails(assessment, assessment.solution.state, self.partition.degree - 1)
-            enough = max(_ROUGHLY_RESOLVED, self.options.tol) ** 2
-            if tails.sum() <= enough or self.partition.tests_per_component > _SURVEY_TESTS:
-                break
-            self._split_by(tails)
         if isinstance(self.enrichment, StretchingEnrichment):
+            self._survey(monitor)
             self.enrichment.ticks = self.partition.ticks()
         super().run(monitor)
+
+    def _survey(self, monitor: Monitor) -> None:
+        """Make the elements roughly resolve the solution. Until they do, oscillations spread
+        over all times, and the network would grow to follow them."""
+        system, enough = self.system, max(_ROUGHLY_RESOLVED, self.options.tol / 3)
+        degree = max(self.partition.degree, _SURVEY_DEGREE)
+        for _ in range(_SURVEY_PASSES):
+            partition = self.partition.of_degree(degree, system)
+            if partition.tests_per_component * system.size > _SURVEY_TESTS:
+                return
+            monitor.check()
+            self.partition = cast(LayeredPartition, partition)
+            assessment = self.assess(expected=1.0)
+            tails = self._tails(assessment, assessment.solution.state, degree - 1)
+            tails[:, :: self.partition.layers] *= _ROUGH_START**2
+            if tails.sum() <= enough**2:
+                return
+            self._split_by(tails)
 
     def assess(self, rich: bool = False, expected: float = 0.0) -> Assessment:
         """Newton's method starts from the last corrected solution, which is near at any rate."""
