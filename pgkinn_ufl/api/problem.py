@@ -21,6 +21,7 @@ from pgkinn_ufl.compiler.evaluation import bind_parameters, device_of, reachable
 from pgkinn_ufl.compiler.points import Setting
 from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.errors import ConvergenceWarning, FormError, SolveError
+from pgkinn_ufl.solvers.ansatz import refuse_unheld_states
 from pgkinn_ufl.solvers.autograd import differentiable_residual
 from pgkinn_ufl.solvers.distributed import is_root
 from pgkinn_ufl.solvers.fem import ElementSolver, element_partition, solve_by_elements
@@ -107,6 +108,7 @@ class Problem:
             return family_solver(statement, setting, options)
         system = _forward_system(self._statement)
         held = match_conditions(system, self._statement.conditions)
+        refuse_unheld_states(system, held, setting)
         terms = [term for state in system.states for term in state.terms]
         networks = [term for state in system.states for term in state.networks]
         if len(networks) == len(terms):
@@ -242,10 +244,10 @@ def solve_fem(
     system = _forward_system(statement)
     setting = Setting(_device(None, statement), values)
     partition = element_partition(system, degree, refine)
+    held = match_conditions(system, statement.conditions)
     with torch.no_grad():
-        solved, _ = solve_by_elements(
-            system, match_conditions(system, statement.conditions), setting, partition
-        )
+        refuse_unheld_states(system, held, setting)
+        solved, _ = solve_by_elements(system, held, setting, partition)
     elements = iter(partition.elements)
     results: list[Function] = []
     for state, terms in zip(system.states, solved, strict=True):

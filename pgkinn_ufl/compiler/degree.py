@@ -1,6 +1,7 @@
 """The degree of quadrature that an integrand needs."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from pgkinn_ufl.compiler.graph import Call, Graph
 from pgkinn_ufl.language.symbols import Coordinate, Jet
@@ -27,9 +28,10 @@ def quadrature_degree(
         op, args, data = graph.nodes[node]
         inner = [degree[arg] for arg in args]
         if isinstance(data, Jet | Call):
-            own = degrees.get(data.field, _field_degree(data.field))
-            polynomial &= data.field in degrees or not data.field.networks
-            highest_field = max(highest_field, own if data.field not in degrees else 0)
+            field: Any = data.field
+            own = degrees.get(field, _field_degree(field))
+            polynomial &= field in degrees or not field.networks
+            highest_field = max(highest_field, own)
             degree[node] = max(own - len(data.derivatives) * simplicial, 0)
         elif op in ("leaf", "number"):
             degree[node] = int(isinstance(data, Coordinate))

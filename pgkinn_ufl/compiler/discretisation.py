@@ -71,7 +71,7 @@ class Batch:
 
 
 class Discretisation:
-    """`layout` numbers the test functions, and `trial` the finite element states, if they differ."""
+    """`layout` numbers the test functions, and `trial` the finite element states if need be."""
 
     def __init__(
         self,

@@ -4,7 +4,7 @@ import operator
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import sympy
@@ -142,7 +142,7 @@ class _Program:
                 if key not in jets:
                     rows = JetRows.covering(self.derivatives[key], len(args) or points.mesh.dim)
                     inputs = [values[arg] for arg in args]
-                    jets[key] = rows, _field_rows(data.field, inputs, points, rows)
+                    jets[key] = rows, _field_rows(cast(Field, data.field), inputs, points, rows)
                 rows, table = jets[key]
                 value = table[rows.row(data.derivatives), data.component]
             else:

@@ -28,11 +28,11 @@ class Setting:
 
     def tensor(self, values: Any) -> torch.Tensor:
         if isinstance(values, np.ndarray):
-            values = np.require(values, requirements="CW")
+            values = np.require(values, requirements=["C", "W"])
         return torch.as_tensor(values, dtype=torch.float64, device=self.device)
 
     def index(self, values: np.ndarray) -> torch.Tensor:
-        return torch.as_tensor(np.require(values, np.int64, "CW"), device=self.device)
+        return torch.as_tensor(np.require(values, np.int64, ["C", "W"]), device=self.device)
 
     def zeros(self, *shape: int) -> torch.Tensor:
         return torch.zeros(shape, dtype=torch.float64, device=self.device)

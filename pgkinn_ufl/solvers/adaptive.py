@@ -23,9 +23,10 @@ from pgkinn_ufl.solvers.partition import Partition, marked_by_bulk
 from pgkinn_ufl.solvers.resolution import resolving
 from pgkinn_ufl.solvers.sites import Site
 from pgkinn_ufl.solvers.training import Training
+from pgkinn_ufl.spaces.field import NetworkTerm
 
 _GROWTH = 0.3  # of the degrees, in each round
-_MOST_PARAMETERS = 5000
+_LARGE, _MOST_PARAMETERS = 1200, 5000
 _UNRESOLVED = 1.4  # an estimate this much above the loss shows that the tests are too coarse
 _PATIENCE = 4  # rounds without progress
 _STEPS_PER_ROUND = 40
@@ -38,6 +39,7 @@ class _Course:
     """The error after each round: the estimate where there is one, and otherwise the loss."""
 
     errors: list[float] = field(default_factory=list)
+    sizes: list[int] = field(default_factory=list)  # the number of parameters
     unchecked: int = 0  # rounds since the last estimate
     unresolved: bool = False
 
@@ -49,7 +51,8 @@ class _Course:
     def rate(self) -> float:
         return self.errors[-1] / self.errors[-2] if len(self.errors) > 1 else 0.0
 
-    def add(self, loss: float, estimate: float | None) -> None:
+    def add(self, loss: float, estimate: float | None, size: int) -> None:
+        self.sizes.append(size)
         if estimate is None:
             self.errors.append(loss)
             self.unchecked += 1
@@ -58,6 +61,13 @@ class _Course:
             self.errors[-back] = max(self.errors[-back], estimate)
         self.errors.append(estimate)
         self.unchecked, self.unresolved = 0, estimate > _UNRESOLVED * loss
+
+    def hopeless(self, tol: float) -> bool:
+        """Whether, at the power law of the last rounds, the largest network would still miss."""
+        if len(self.errors) < 4 or self.sizes[-1] < max(_LARGE, 1.5 * self.sizes[-4]):
+            return False
+        power = np.log(self.errors[-4] / self.last) / np.log(self.sizes[-1] / self.sizes[-4])
+        return 0.3 > self.last > 3 * tol * (_MOST_PARAMETERS / self.sizes[-1]) ** (2 * power)
 
     def stalled(self, patience: int, small: bool) -> bool:
         errors = self.errors
@@ -89,6 +99,7 @@ class GaussNewtonTraining(Training):
     def run(self, monitor: Monitor) -> None:
         tol, course = self.options.tol, _Course()
         self._damping, self._target = Damping(), 0.7 * tol
+        self._resting: dict[NetworkTerm, set[tuple[str, int]]] = {}
         self._last_round: tuple[float, float] | None = None
         proposal = self.enrichment.first_proposal() if self.enrichment else None
         grow, trusted = False, None
@@ -108,7 +119,7 @@ class GaussNewtonTraining(Training):
                 proposal, grow = None, True
                 continue
             trusted = self.partition
-            course.add(fitted.error, estimate and estimate.error)
+            course.add(fitted.error, estimate and estimate.error, self.num_parameters)
             if estimate is not None and self._is_done(fitted, estimate, course):
                 return
             if self.enrichment is None:
@@ -116,14 +127,15 @@ class GaussNewtonTraining(Training):
             grow, proposal = resting and fitted.error > self._target, None
             slow = course.last * course.rate**3 > tol  # three more such rounds would not do
             if grow and (slow or any(site.vertices for site in self.enrichment.active())):
-                proposal = self.enrichment.proposal(fitted, slow and course.rate > 0.3)
+                proposal = self.enrichment.proposal(fitted, slow and course.rate > 0.2)
             if estimate is not None and course.unresolved:
                 self._refine(estimate.indicators - fitted.indicators)
 
     def _must_look(self, fitted: Assessment, course: _Course) -> bool:
         """The estimate costs more than a fit, and far from tol it only guards the tests."""
         far = fitted.error > 5 * self.options.tol and self.options.adapt and self.system.linear
-        return not far or course.unresolved or course.unchecked >= 3 or fitted.error > course.last
+        doubtful = course.unresolved or course.unchecked >= 3 or fitted.error > course.last
+        return not far or doubtful or self.num_parameters >= _LARGE
 
     def _is_done(self, fitted: Assessment, estimate: Assessment, course: _Course) -> bool:
         """Raises Stop on a stall."""
@@ -132,8 +144,13 @@ class GaussNewtonTraining(Training):
         if estimate.error <= tol * (0.5 if course.unresolved and adapt else 1):
             return True
         patience = _PATIENCE if adapt or not self._one_step_suffices else 2
-        if course.stalled(patience, adapt and self.num_parameters < 1500):
+        if course.stalled(patience, adapt and self.num_parameters < _LARGE):
             raise Stop(f"stalled: {self._why_stalled(course.unresolved)}")
+        if adapt and not course.unresolved and course.hopeless(tol):
+            raise Stop(
+                "stalled: the error falls too slowly for any network to reach tol, as it does at "
+                "singular edges in 3D and at curved fronts; use a looser tol, or solve_fem"
+            )
         if fitted.error <= self._target and not (course.unresolved and adapt):
             self._target = 0.8 * fitted.error * max(tol / estimate.error, 0.3)
         return False
@@ -178,7 +195,7 @@ class GaussNewtonTraining(Training):
             assessment = self.assess(expected=error / 30)
             self.set_units(assessment)
             objective = self.dual_objective(assessment)
-            if self._one_step_suffices:
+            if exact := self._one_step_suffices:
                 # Weights that are far larger than the gain they bring only fit noise.
                 ridge = _RIDGE * max(self._target, error)
                 used = linear_step(objective, blocks, 0.3 * self._target, ridge)
@@ -187,11 +204,16 @@ class GaussNewtonTraining(Training):
             _settle(offers, [False] * len(blocks))
             raise
         self.estimated, resting = False, True
-        if exact := self._one_step_suffices:
+        if exact:
             _settle(offers, used)
         else:
             resting = self._iterate(levenberg_marquardt(objective, self._damping), monitor)
         fitted = assessment.level.reassess(assessment)
+        # What did not pay sits out one round, so long as the rest is paying.
+        paying = fitted.error < 0.5 * error
+        self._resting = {
+            o.term: o.declined for o in offers if paying and len(o.declined) < o.num_blocks
+        }
         if exact:
             monitor.record(fitted.error, self.num_parameters)
         return fitted, resting
@@ -231,11 +253,15 @@ class GaussNewtonTraining(Training):
         if not features or not (grow or any(features.values())):
             return []
         fixed = self.num_parameters - sum(term.network.num_parameters for term in features)
-        for rate in (_GROWTH, _GROWTH / 3, 0.0) if grow else (0.0,):
-            offers = [Offer(term, own, rate) for term, own in features.items()]
+        for rate in (_GROWTH, _GROWTH, _GROWTH / 3, 0.0) if grow else (0.0,):
+            offers = [
+                Offer(term, own, rate, self._resting.get(term, ()))
+                for term, own in features.items()
+            ]
             fits = fixed + sum(offer.size for offer in offers) <= _MOST_PARAMETERS
             if fits and any(offer.num_blocks for offer in offers):
                 return offers
+            self._resting = {}
         raise Stop(f"the network has reached its largest size, {self.num_parameters} parameters")
 
     def _grade(self, sites: Sequence[Site], error: float) -> None:
@@ -243,8 +269,10 @@ class GaussNewtonTraining(Training):
         goal = min(3 * max(self.options.tol, error / 30), 0.1)
         diameter = self.system.mesh.diameter
         radii = {
-            vertex: diameter * goal ** (1 / np.clip(site.exponent, 0.25, 2))
+            # Quadrature copes far better with a mild singularity.
+            vertex: diameter * (goal * 30 ** max(exponent - 1, 0)) ** (1 / exponent)
             for site in sites
+            for exponent in [float(np.clip(site.exponent, 0.25, 2))]
             for vertex in site.vertices
             if vertex not in self._capped
         }

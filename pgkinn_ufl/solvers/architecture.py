@@ -1,6 +1,7 @@
 """From an element to a network: the choices that the user left open, and how they grow."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import sympy
@@ -20,6 +21,7 @@ from pgkinn_ufl.networks.kan import LayeredKAN
 from pgkinn_ufl.networks.mlp import MLP as Perceptron
 from pgkinn_ufl.networks.product import ProductKAN as ProductNetwork
 from pgkinn_ufl.networks.tensor import TensorKAN
+from pgkinn_ufl.solvers.memory import require_memory
 from pgkinn_ufl.spaces.elements import KAN, MLP, NetworkElement, PolynomialElement, ProductKAN
 from pgkinn_ufl.spaces.field import NetworkTerm, NodalTerm, Term
 from pgkinn_ufl.spaces.layout import Numbering
@@ -34,11 +36,11 @@ def first_degree(num_inputs: int) -> int:
     return {1: 12, 2: 8, 3: 5}.get(num_inputs, 3)
 
 
-def index_set(bases: Sequence[Basis]) -> np.ndarray:
+def index_set(bases: Sequence[Basis], roundness: float = _ROUNDNESS) -> np.ndarray:
     """The products worth having: those whose degrees together do not exceed each basis's own."""
     indices, used = np.zeros((1, 0), dtype=np.int64), np.zeros(1)
     for basis in bases:
-        share = degree_shares(basis) ** _ROUNDNESS
+        share = degree_shares(basis) ** roundness
         rows, new = np.nonzero(used[:, None] + share <= 1 + 1e-9)
         indices, used = np.column_stack([indices[rows], new]), used[rows] + share[new]
     return indices
@@ -91,6 +93,8 @@ def new_network(
         mesh, () if fourier else space.periodic, parameters
     )
     ranges = _ranges(element, inputs, mesh)
+    size = _approximate_size(element, len(inputs))
+    require_memory(80 * size, f"Training a network of {size:,.0f} parameters")
     network: Network
     if full_rank:
         assert isinstance(element, KAN)
@@ -111,6 +115,18 @@ def new_network(
     labels = (WHOLE,) if full_rank else ()
     blank = network.get_vector()
     return NetworkTerm(components, element, network, inputs, len(inputs), labels, blank)
+
+
+def _approximate_size(element: NetworkElement, num_inputs: int) -> float:
+    if is_open(element):
+        return 0.0  # it starts small
+    per_edge = _basis(element, num_inputs).size if isinstance(element, KAN | ProductKAN) else 1
+    if isinstance(element, KAN) and element.hidden is None:
+        return element.size * float(per_edge) ** num_inputs
+    if isinstance(element, ProductKAN):
+        return element.size * (element.rank or 1) * num_inputs * per_edge
+    widths = [num_inputs, *(getattr(element, "hidden", None) or ()), element.size]
+    return per_edge * sum(a * b for a, b in pairwise(widths))
 
 
 def _nonlinear_network(

@@ -50,7 +50,6 @@ class Enrichment:
             site for d in self._domains if self._planar for site in find_sites(system, held, d)
         ]
         self._features: dict[tuple[Site, NetworkTerm], Feature | None] = {}
-        self._focus_can_wait = True
         self._offered_at: dict[Site, float] = {}
         # A continued solve must integrate the singular branches that it has already.
         for site in self.sites:
@@ -113,8 +112,8 @@ class Enrichment:
     def nothing(self) -> Proposal:
         return self._proposal([], 0)
 
-    def proposal(self, fitted: Assessment, focus: bool) -> Proposal:
-        """Branches for the sites near which the error is; with `focus`, for any other spot too."""
+    def proposal(self, fitted: Assessment, crawling: bool) -> Proposal:
+        """Branches for sites near the error; if it is `crawling`, for any other spot too."""
         grid, indicators, error = fitted.level.grid, fitted.indicators, fitted.error
         mesh = grid.mesh
         centres = _cell_centres(grid)
@@ -132,19 +131,18 @@ class Enrichment:
             if site not in complete
             and shares[site] >= _NOTICEABLE * max(shares[s] for s in shares if s not in complete)
             and shares[site] >= 0.002 * error**2
-            and (focus or error <= _RETRY * self._offered_at.get(site, np.inf))
+            and (crawling or error <= _RETRY * self._offered_at.get(site, np.inf))
         ]
-        # Mild corners show the errors of others too, so they wait for the severe ones.
+        # The likeliest causes get the first chance: any remedy pays a little for errors near it.
         severe = [site for site in waiting if site.exponent < 0.99 or not site.vertices]
-        proposal = self._proposal(severe, max(12, 2 * len(active)))
-        if not proposal.sites:
-            proposal = self._proposal(waiting, max(12, 2 * len(active)))
+        limit = max(12, 2 * len(active))
+        proposal = self._proposal(severe, limit)
+        unexplained = not proposal.sites or self._offered_at.keys() >= set(proposal.sites)
+        if unexplained and (crawling or any(site.vertices for site in active)):
+            proposal = self._proposal(waiting, limit)
         self._offered_at.update(dict.fromkeys(proposal.sites, error))
-        # A corner's own branch gets the first chance, for it is smaller and does better.
-        if focus and not (proposal.sites and self._focus_can_wait):
-            for term in self._bases:
-                proposal.features[term] += self._focus(term, fitted)
-        self._focus_can_wait = not (focus and self._focus_can_wait and proposal.sites)
+        for term in self._bases if unexplained and crawling else ():
+            proposal.features[term] += self._focus(term, fitted)
         return proposal
 
     def _focus(self, term: NetworkTerm, fitted: Assessment) -> list[Feature]:
@@ -165,10 +163,10 @@ class Enrichment:
         )
         if cluster is None:
             return []
-        spot = len(cluster.axes) == len(places)
+        spot = len(cluster.widths) == len(places)
         here = (low + (high - low) * cluster.centre[:, None])[: mesh.dim, 0]
         corners = [site.centre for site in self.active() if site.vertices and spot]
-        if cluster.width < 0.01 and any(
+        if max(cluster.widths.values()) < 0.01 and any(
             abs(complex(*here) - c) < 0.01 * mesh.diameter for c in corners
         ):
             return []

@@ -65,13 +65,14 @@ def element_partition(system: System, degree: int | None = None, levels: int = 0
         mine if isinstance(mine, PolynomialElement) else tested
         for mine, tested in zip(own, partition.elements, strict=True)
     )
-    mesh = partition.mesh
-    for _ in range(levels):
-        mesh = refine(mesh)
-    partition = replace(partition, mesh=mesh, elements=elements)
+    partition = replace(partition, elements=elements)
     if degree is None and any(element.family == "HatBubble" for element in elements):
         degree = partition.degree
-    return partition if degree is None else partition.of_degree(degree, system)
+    partition = partition if degree is None else partition.of_degree(degree, system)
+    partition.require_room(2.0 ** (min(levels, 60) * partition.mesh.dim))
+    for _ in range(levels):
+        partition = replace(partition, mesh=refine(partition.mesh))
+    return partition
 
 
 def _interpolated(system: System, layout: DofLayout, setting: Setting) -> torch.Tensor:

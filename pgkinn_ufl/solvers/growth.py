@@ -1,6 +1,6 @@
 """Growing the default network: offer it more terms, and keep those that pay."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import sympy
 import torch
 from torch import Tensor
 
+from pgkinn_ufl.language.calculus import postorder
 from pgkinn_ufl.networks.bases import Basis, Chebyshev, Fourier
 from pgkinn_ufl.networks.branch import Branch
 from pgkinn_ufl.networks.tensor import TensorKAN
@@ -27,6 +28,11 @@ class Feature:
     bases: tuple[Basis, ...]
     ranges: tuple[Range, ...]
     envelope: sympy.Expr | None = None
+
+    def index_set(self) -> np.ndarray:
+        """In polar coordinates, what turns fast in the angle is also steep in the radius."""
+        polar = any(isinstance(node, sympy.atan2) for node in postorder(self.inputs))
+        return index_set(self.bases, 4.0) if polar else index_set(self.bases)
 
 
 class Limb(NamedTuple):
@@ -52,7 +58,7 @@ def limbs_of(term: NetworkTerm) -> list[Limb]:
 
 
 def new_limb(term: NetworkTerm, feature: Feature) -> Limb:
-    indices = index_set(feature.bases)
+    indices = feature.index_set()
     zeros = next(term.network.parameters()).new_zeros(len(term.components), len(indices))
     return Limb(feature, indices, zeros)
 
@@ -84,17 +90,26 @@ def _just_holding(basis: Basis, index: int) -> Basis:
 class Offer:
     """Terms on trial in one network: higher degrees along each input, and whole new branches."""
 
-    def __init__(self, term: NetworkTerm, features: Sequence[Feature], rate: float) -> None:
-        """`rate` is the share by which the degrees grow."""
+    def __init__(
+        self,
+        term: NetworkTerm,
+        features: Sequence[Feature],
+        rate: float,
+        resting: Collection[tuple[str, int]] = (),
+    ) -> None:
+        """`rate` is the share by which the degrees grow, but for the `resting` (label, input)."""
         self.term = term
         self._limbs: list[Limb] = []
         self._marks: list[np.ndarray] = []  # the block of each term of each limb
+        self._axes: list[tuple[str, int]] = []  # of the blocks that raise a degree
+        self.declined: set[tuple[str, int]] = set()
         count = 0
         for limb in limbs_of(term):
-            grown, axes = _with_higher_degrees(limb, rate)
+            grown, axes = _with_higher_degrees(limb, rate, resting)
             offered, blocks = np.unique(axes, return_inverse=True)
             self._limbs.append(grown)
             self._marks.append(np.r_[np.full(len(limb.indices), _SETTLED), count + blocks])
+            self._axes += [(limb.feature.label, axis) for axis in offered.tolist()]
             count += len(offered)
         for feature in features:
             self._limbs.append(new_limb(term, feature))
@@ -115,6 +130,7 @@ class Offer:
 
     def settle(self, used: Sequence[bool]) -> None:
         """Remove the blocks that stayed at zero."""
+        self.declined = {axis for axis, u in zip(self._axes, used, strict=False) if not u}
         kept = []
         for limb, marks in zip(limbs_of(self.term), self._marks, strict=True):
             keep = np.array([*used, True])[marks]
@@ -123,20 +139,23 @@ class Offer:
         set_limbs(self.term, kept)
 
 
-def _with_higher_degrees(limb: Limb, rate: float) -> tuple[Limb, np.ndarray]:
+def _with_higher_degrees(
+    limb: Limb, rate: float, resting: Collection[tuple[str, int]]
+) -> tuple[Limb, np.ndarray]:
     """The limb with further terms after its own, and the input that each mostly varies along."""
-    if rate == 0:
-        return limb, np.empty(0, dtype=np.int64)
-    bases = []
-    for basis in limb.feature.bases:
+    label, bases = limb.feature.label, list(limb.feature.bases)
+    axes = np.array([i for i in range(len(bases)) if rate and (label, i) not in resting], dtype=int)
+    if not len(axes):
+        return limb, axes
+    for axis in axes:
+        basis = bases[axis]
         assert isinstance(basis, Chebyshev | Fourier)
         # At least two, or a solution with a symmetry would gain nothing.
-        bases.append(replace(basis, degree=basis.degree + max(2, round(rate * basis.degree))))
-    wanted = index_set(bases)
-    shape = [basis.size for basis in bases]
+        bases[axis] = replace(basis, degree=basis.degree + max(2, round(rate * basis.degree)))
+    feature = replace(limb.feature, bases=tuple(bases))
+    wanted, shape = feature.index_set(), [basis.size for basis in bases]
     present = np.isin(*(np.ravel_multi_index(tuple(i.T), shape) for i in (wanted, limb.indices)))
     added = wanted[~present]
-    shares = [degree_shares(basis)[column] for basis, column in zip(bases, added.T, strict=True)]
+    shares = [degree_shares(bases[axis])[added[:, axis]] for axis in axes]
     weights = torch.nn.functional.pad(limb.weights, (0, len(added)))
-    feature = replace(limb.feature, bases=tuple(bases))
-    return Limb(feature, np.vstack([limb.indices, added]), weights), np.argmax(shares, axis=0)
+    return Limb(feature, np.vstack([limb.indices, added]), weights), axes[np.argmax(shares, axis=0)]

@@ -19,7 +19,7 @@ from pgkinn_ufl.solvers.linear_fit import linear_step
 from pgkinn_ufl.spaces.field import NetworkTerm, NodalTerm
 
 Target = Callable[[Points], Tensor]  # (components, count)
-_PRECISION = 1e-9
+_PRECISION, _ITERATIVE_PRECISION = 1e-9, 1e-6
 _MOST_PARAMETERS = 1500
 _MOST_STEPS = 150
 _POINTS_PER_PARAMETER = 6
@@ -97,9 +97,9 @@ def fit_network(term: NetworkTerm, mesh: Mesh, target: Target, setting: Setting)
         constant = spread <= 1e-14 * float(fit.values.abs().max())
         network.output_scale.fill_(float(fit.values.abs().max()) or 1.0 if constant else spread)
     if not (network.linear and network.num_parameters <= DENSE_PARAMETERS):
-        if float(fit.residual().norm()) > _PRECISION:
+        if float(fit.residual().norm()) > _ITERATIVE_PRECISION:
             for loss in islice(levenberg_marquardt(fit, Damping()), _MOST_STEPS):
-                if loss <= _PRECISION:
+                if loss <= _ITERATIVE_PRECISION:
                     break
         return float(fit.residual().norm())
     fit.set_vector(0 * fit.get_vector())

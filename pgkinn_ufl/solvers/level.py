@@ -13,7 +13,6 @@ from pgkinn_ufl.compiler.discretisation import Discretisation, RuleChoice, State
 from pgkinn_ufl.compiler.points import Setting
 from pgkinn_ufl.compiler.system import Region, System
 from pgkinn_ufl.solvers.frontal import SingularMatrix
-from pgkinn_ufl.solvers.memory import require_memory
 from pgkinn_ufl.solvers.moved_norm import MovedNorm
 from pgkinn_ufl.solvers.newton import (
     Linearisation,
@@ -96,7 +95,7 @@ class Level:
         regions: np.ndarray | None = None,
     ) -> None:
         self.partition = partition
-        _require_room(partition)
+        partition.require_room()
         self.grid = Discretisation(system, partition.layout(regions), held, setting, rule)
         self.norm = (MovedNorm if partition.mesh.mapping else Norm)(self.grid)
         self.imbalance = 0.0
@@ -168,11 +167,3 @@ class Level:
                 "other passes into it over one facet"
             )
         return notes
-
-
-def _require_room(partition: Partition) -> None:
-    """From the matrix's entries alone, which is known before anything is numbered."""
-    components = sum(element.size for element in partition.elements)
-    tests = partition.tests_per_component * components
-    neighbours = components * (partition.degree + 2) ** partition.mesh.dim / 2
-    require_memory(60 * tests * neighbours, f"A matrix for {tests:,.0f} test functions")

@@ -136,7 +136,9 @@ class Outline:
         while turning.sum() > 0.5:
             seed = turning.argmax()
             same = np.abs(centres - centres[seed]) < 0.2 * radii[seed]
-            if turning[same].sum() > 0.5 and all(abs(centres[seed] - c) > r for c, r in found):
+            if turning[same].sum() > 0.5 and all(
+                abs(centres[seed] - c) > 0.7 * radii[seed] for c, _ in found
+            ):
                 found.append(
                     (
                         complex(np.median(centres[same].real), np.median(centres[same].imag)),

@@ -11,6 +11,7 @@ from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.errors import FormError
 from pgkinn_ufl.mesh.mesh import Mesh
 from pgkinn_ufl.mesh.refine import refine, split_at, to_simplices
+from pgkinn_ufl.solvers.memory import require_memory
 from pgkinn_ufl.spaces.elements import PolynomialElement
 from pgkinn_ufl.spaces.layout import DofLayout
 from pgkinn_ufl.spaces.space import periodic_basis
@@ -83,6 +84,13 @@ class Partition:
     @property
     def is_full(self) -> bool:
         return self._tests > _MOST_TESTS[self.mesh.dim]
+
+    def require_room(self, factor: float = 1.0) -> None:
+        """Refuse by the size of the matrix, which is known before anything is numbered."""
+        components = sum(element.size for element in self.elements)
+        tests = factor * self._tests
+        neighbours = components * (self.degree + 2) ** self.mesh.dim / 2
+        require_memory(60 * tests * neighbours, f"A matrix for {tests:,.0f} test functions")
 
     def economical(self, system: System) -> "Partition":
         """A start for adaptivity: on a very fine mesh a network needs no high degree."""

@@ -154,7 +154,7 @@ class Site:
         radial = build(sympy.log, [_distance(self.domain.mesh, a, b, 2)])
         ranges = (input_range(radial, self.domain.mesh, self.domain.cells), (-np.pi, np.pi))
         inputs = (radial, build(sympy.atan2, [b, a]))
-        return self.domain.confine(Feature(self.label, inputs, (Chebyshev(6), Fourier(4)), ranges))
+        return self.domain.confine(Feature(self.label, inputs, (Chebyshev(5), Fourier(4)), ranges))
 
     def feature(self, pressure: bool) -> Feature | None:
         """Polar coordinates, in which the singular functions are smooth."""
@@ -186,9 +186,9 @@ class Site:
             least = root * max(np.floor(self._leading_power / root + 1e-6), 1)
             envelope = power(vanishing, number((least - pressure) / root))
             sweep_degree = round(
-                2 + (angles.high - angles.low) * (2 if self.exponent <= 0.75 else 1)
+                2 + (angles.high - angles.low) * (1.7 if self.exponent <= 0.75 else 1)
             )
-            degrees = (6 if self.exponent <= 0.75 else 4, max(sweep_degree, 4))
+            degrees = (5 if self.exponent <= 0.75 else 3, max(sweep_degree, 4))
         angle, sweep = _continuous_angle(mesh, a, b, angles)
         bases = tuple(map(Chebyshev, degrees))
         return self.domain.confine(

@@ -20,6 +20,7 @@ from pgkinn_ufl.solvers.newton import Linearisation
 from pgkinn_ufl.solvers.objective import DualNorm, NetworkObjective
 from pgkinn_ufl.solvers.options import Options
 from pgkinn_ufl.solvers.partition import Partition
+from pgkinn_ufl.solvers.resolution import resolving
 from pgkinn_ufl.spaces.field import NetworkTerm
 
 
@@ -40,6 +41,7 @@ class Training:
         self.partition = Partition.as_written(system)
         self.regions: np.ndarray | None = None
         self.honour_rules = True
+        self._resolved: Partition | None = None
         self._levels: dict[bool, Level] = {}
         self.begin(options)
 
@@ -58,7 +60,7 @@ class Training:
         return sum(term.network.num_parameters for term in self.terms)
 
     def level(self, rich: bool = False) -> Level:
-        partition = self.partition.richer(self.system) if rich else self.partition
+        partition = self._richer() if rich else self.partition
         if rich not in self._levels or self._levels[rich].partition != partition:
             self._levels.pop(rich, None)  # free its memory first
             rule = network_rule(partition, self.honour_rules and not rich, 4 * rich)
@@ -67,6 +69,15 @@ class Training:
                 self.system, self.held, self.setting, partition, rule, regions
             )
         return self._levels[rich]
+
+    def _richer(self) -> Partition:
+        """A test space that was taken as written may be too poor to show the network's error."""
+        richer = self.partition.richer(self.system)
+        if not self.honour_rules:
+            return richer
+        if self._resolved is None:
+            self._resolved = resolving(richer, self.terms, self.system, self.setting)
+        return self._resolved
 
     def _initial_state(self, grid: Discretisation) -> State:
         return grid.state_from(
