@@ -278,6 +278,7 @@ def test_refusals_name_the_remedy():
     solid_test = pg.TestFunction(pg.functionspace(cube, ("Lagrange", 2)))
     for form, unknown, bcs, message in [
         (F, u, [], "no initial condition"),
+        (F, u, [*start, pg.dirichletbc(conditional(t < 0.1, 0, 1), "left", u)], "jumps at t = 0.1"),
         (heat(u, v, t, mu), u, start, "Make the others Constants"),
         (F, u, [pg.initial_condition(mu, t, u)], "one Parameter"),
         (heat(diff(u, t), v, t), u, start, "mixed_element"),

@@ -6,7 +6,12 @@ from typing import Any
 from pgkinn_ufl.api.function import dirichletbc
 from pgkinn_ufl.api.statement import Statement
 from pgkinn_ufl.compiler.evaluation import reachable
-from pgkinn_ufl.compiler.evolution import fold_timed_calls, initial_values, rates
+from pgkinn_ufl.compiler.evolution import (
+    fold_timed_calls,
+    initial_values,
+    rates,
+    refuse_jumps_in_time,
+)
 from pgkinn_ufl.compiler.points import Setting
 from pgkinn_ufl.errors import FormError
 from pgkinn_ufl.language.calculus import postorder, terminals
@@ -91,6 +96,8 @@ def space_time_solver(statement: Statement, setting: Setting, options: Options) 
             f"An initial value holds the unknown {own[0].name}, which the solve changes. Use a "
             f"copy, {own[0].name}.copy()."
         )
+    for condition in statement.conditions:
+        refuse_jumps_in_time(condition, time)
     return SpaceTimeSolver(residuals, states, statement.conditions, initial, time, setting, options)
 
 

@@ -124,7 +124,8 @@ class Constraints:
 
         A jump in the data has infinite energy, so it is spread over the loser's first facet.
         """
-        mesh, jumps = self.mesh.root, {}
+        mesh = self.mesh.root
+        jumps: dict[int, dict[int, np.ndarray]] = {}
         for component, basis in enumerate(self.layout.bases):
             corners = [
                 (condition, *corner)

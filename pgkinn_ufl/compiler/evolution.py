@@ -9,14 +9,16 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import sympy
+import torch
 
 from pgkinn_ufl.compiler.kernel import compile_scalars
-from pgkinn_ufl.compiler.points import Points, Setting
+from pgkinn_ufl.compiler.points import Points, Setting, cell_points
 from pgkinn_ufl.errors import FormError
 from pgkinn_ufl.language.calculus import partial, postorder, substitute, terminals, total_derivative
 from pgkinn_ufl.language.nodes import ZERO, Comparison, Extremum
 from pgkinn_ufl.language.symbols import Apply, ConstantSymbol, Coordinate, Jet, ParameterSymbol, jet
 from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.spaces.conditions import DirichletBC
 from pgkinn_ufl.spaces.field import Field
 from pgkinn_ufl.spaces.initial import InitialCondition
 
@@ -144,3 +146,29 @@ def switching_times(scalars: Iterable[sympy.Expr], time: ParameterSymbol, mesh: 
             f"follows at most {_MOST_SWITCHES}. Shorten the range, or step in time."
         )
     return times
+
+
+def refuse_jumps_in_time(condition: DirichletBC, time: ParameterSymbol) -> None:
+    """No continuous network follows a boundary value that jumps."""
+    mesh, (low, high) = condition.target.space.mesh, time.parameter.range
+    switches = switching_times(condition.values, time, mesh)
+    if not len(switches):
+        return
+    kernel, gap = compile_scalars(condition.values), 1e-10 * (high - low)
+    cells = np.concatenate(
+        [rows[:, 0] for rows in mesh.select_constrained(condition.where).values()]
+    )
+
+    def values(moment: float) -> torch.Tensor:
+        batches = cell_points(mesh, cells, 2, None, Setting(parameters={time: moment}))
+        return torch.cat([kernel.stacked(points) for points in batches], dim=1)
+
+    moments = [*np.linspace(low, high, 9), *(switches - gap), *(switches + gap)]
+    size = max(float(values(moment).abs().max()) for moment in moments)
+    for switch in switches:
+        if (values(switch + gap) - values(switch - gap)).abs().max() > 1e-4 * size:
+            raise FormError(
+                f"The Dirichlet value on {condition.where!r} jumps at {time} = {switch:.6g}, but "
+                "the network is continuous in time. Ramp the value, or solve the ranges before "
+                "and after one by one."
+            )

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from pgkinn_ufl.compiler.discretisation import Discretisation, State
 from pgkinn_ufl.compiler.points import Setting
+from pgkinn_ufl.compiler.system import Slot
 from pgkinn_ufl.errors import SolveError
 from pgkinn_ufl.solvers.dissection import Dissection
 from pgkinn_ufl.solvers.free_modes import free_modes, is_null
@@ -91,7 +92,7 @@ class Corrector:
             masses.append(torch.zeros_like(mode))
             for batch, jets, weight in zip(grid.volume, state.jets, weights, strict=False):
                 weight[0] = jets[0] * batch.points.weights.flatten()
-                grid.scatter(masses[-1], batch, (((0, c), v) for c, v in enumerate(jets[0])))
+                grid.scatter(masses[-1], batch, ((Slot(0, c), v) for c, v in enumerate(jets[0])))
             self.means.append(State(weights, 0 * state.nodes))
         self._mass = torch.stack(masses, dim=1)
         self._left, self._matrix = left, matrix

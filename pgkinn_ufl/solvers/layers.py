@@ -26,6 +26,7 @@ from pgkinn_ufl.solvers.frontal import SingularMatrix
 from pgkinn_ufl.solvers.level import Assessment
 from pgkinn_ufl.solvers.monitor import Monitor
 from pgkinn_ufl.solvers.newton import NoConvergence
+from pgkinn_ufl.solvers.norm import legendre
 from pgkinn_ufl.solvers.options import Options
 from pgkinn_ufl.solvers.partition import TESTS_PER_PARAMETER, Partition, marked_by_bulk
 from pgkinn_ufl.solvers.resolution import _across
@@ -206,18 +207,10 @@ class LayeredTraining(GaussNewtonTraining):
             energies = []
             # The norm holds gradients, whose degree in space is one lower.
             for across, along in ((highest, highest), (degree - 1, highest), (highest, degree)):
-                flat = _legendre(cell_type, across, points.reference[:, :-1])
-                table = flat[:, None] * _legendre("interval", along, points.reference[:, -1:])
+                flat = legendre(cell_type, across, points.reference[:, :-1])
+                table = flat[:, None] * legendre("interval", along, points.reference[:, -1:])
                 weighted = grid.setting.tensor(table.reshape(-1, points.shape[1]) * points.rule)
                 energies.append((values @ weighted.T).square().sum((0, 2)).numpy(force=True))
-            volumes = norm.weights(points).sum(1).numpy(force=True) / np.sum(points.rule)
+            volumes = norm.weights(points).sum(1).numpy(force=True) / np.asarray(points.rule).sum()
             tails[:, points.global_cells] = volumes * (energies[0] - np.array(energies[1:]))
         return tails
-
-
-def _legendre(cell_type: str, degree: int, reference: np.ndarray) -> np.ndarray:
-    """(polynomials, q), orthonormal on the reference cell."""
-    kind = basix.PolynomialType.legendre
-    return np.asarray(
-        basix.tabulate_polynomials(kind, basix.CellType[cell_type], degree, reference.copy())
-    )

@@ -22,6 +22,14 @@ _END_OF_TIME = 1e-3  # the share of the range within which that weight levels of
 _NOISE = 0.3  # of a part's norm
 
 
+def legendre(cell_type: str, degree: int, reference: np.ndarray) -> np.ndarray:
+    """(polynomials, q), orthonormal on the reference cell."""
+    kind = basix.PolynomialType.legendre
+    return np.asarray(
+        basix.tabulate_polynomials(kind, basix.CellType[cell_type], degree, reference.copy())
+    )
+
+
 class Norm:
     def __init__(self, discretisation: Discretisation) -> None:
         self.grid = grid = discretisation
@@ -110,14 +118,12 @@ class Norm:
         squares = grid.setting.zeros(len(self.part_of))
         for batch, jets in zip(grid.volume, state.jets, strict=False):
             points = batch.points
-            cell_type = basix.CellType[grid.mesh.blocks[points.block].cell_type]
+            cell_type = grid.mesh.blocks[points.block].cell_type
             for component, basis in enumerate(grid.layout.bases):
                 degree = max(
                     basis.polynomial_degree - 3 + self.pressures[self.part_of[component]], 0
                 )
-                table = basix.tabulate_polynomials(
-                    basix.PolynomialType.legendre, cell_type, degree, points.reference.copy()
-                )  # (polynomials, q), orthonormal
+                table = legendre(cell_type, degree, points.reference)
                 values = jets[:, component].unflatten(1, points.shape)
                 smooth = values @ grid.setting.tensor((table * points.rule).T @ table)
                 rest = ((values - smooth).square() * self.weights(points)).sum((1, 2))

@@ -20,7 +20,8 @@ _STUCK = 0.8
 def fine_spots(ticks: np.ndarray) -> list[tuple[float, float]]:
     """The centres and widths of the places where sorted ticks crowd, the narrowest first."""
     sizes, middles = np.diff(ticks), (ticks[1:] + ticks[:-1]) / 2
-    spots, open_cells = [], np.ones(len(sizes), dtype=bool)
+    open_cells = np.ones(len(sizes), dtype=bool)
+    spots: list[tuple[float, float]] = []
     while open_cells.any() and len(spots) < _MOST_SPOTS:
         smallest = np.argmin(np.where(open_cells, sizes, np.inf))
         larger = np.r_[-1, np.flatnonzero(sizes > 1.5 * sizes[smallest]), len(sizes)]
@@ -74,7 +75,7 @@ class StretchingEnrichment(Enrichment):
 
 
 def _feature(whole: Feature, spots: dict[int, list[tuple[float, float]]]) -> Feature:
-    bases = [replace(basis, degree=3 * basis.degree // 2) for basis in whole.bases]
+    bases = [Chebyshev(3 * b.degree // 2) if isinstance(b, Chebyshev) else b for b in whole.bases]
     factors = list(zip(whole.inputs, bases, whole.ranges, strict=True))
     for axis, found in spots.items():
         low, high = whole.ranges[axis]

@@ -1,6 +1,7 @@
 """A finite element function seen on an extruded mesh, along whose last axis it is constant."""
 
 import itertools
+from collections.abc import Callable
 
 import basix
 import numpy as np
@@ -23,8 +24,9 @@ class ExtrudedBasis(ScalarBasis):
     def tabulate(self, block: int, reference: np.ndarray, order: int = 0) -> np.ndarray:
         flat = self._base.tabulate(block, reference[..., :-1], order)
         across = self.mesh.dim - 1
-        table = np.zeros((basix.index(*[0] * across, order) + 1, *flat.shape[1:]))
+        index: Callable[..., int] = basix.index  # of a derivative, from its order along each axis
+        table = np.zeros((index(*[0] * across, order) + 1, *flat.shape[1:]))
         for counts in itertools.product(range(order + 1), repeat=across):
             if sum(counts) <= order:
-                table[basix.index(*counts, 0)] = flat[basix.index(*counts)]
+                table[index(*counts, 0)] = flat[index(*counts)]
         return table
