@@ -4,7 +4,7 @@
 
 Times are CPU seconds. A query gives the solution at 1000 points and values that are new each time.
 Its rival is the quickest `solve_fem` whose worst H1 error over ten values is within the
-surrogate's, evaluated at the same points.
+surrogate's, evaluated at as many points; the last rows allow it the larger error `tol`.
 """
 
 import runpy
@@ -72,19 +72,23 @@ def measure(name):
         ]
         peak = f"{np.abs(np.subtract(ratios, 1)).max():.2%}"
 
-    rivals = {}
-    for refine in (0, 1):
-        for degree in range(2, 11):
-            errors = (
-                pg.relative_error(fem(at, degree=degree, refine=refine), f, "H1")
-                for at, f in pairs[:10]
-            )
-            if all(error <= max(h1[:10]) for error in errors):
-                rivals[f"degree {degree}, refine {refine}"] = seconds(
-                    lambda x, at, d=degree, r=refine: fem(at, degree=d, refine=r)(x), ranges, 7
-                )
-                break
-    rival, query = min(rivals, key=rivals.get), seconds(uh, ranges, 200)
+    def rival(allowed):
+        """The cells of the table for the quickest elements with errors within `allowed`."""
+        times = {}
+        for refine in (0, 1):
+            for degree in range(2, 11):
+                chosen = {"degree": degree, "refine": refine}
+                errors = (pg.relative_error(fem(at, **chosen), f, "H1") for at, f in pairs[:10])
+                if all(error <= allowed for error in errors):
+                    work = lambda x, at, chosen=chosen: fem(at, **chosen)(x)  # noqa: E731
+                    times[f"degree {degree}, refine {refine}"] = seconds(work, ranges, 7)
+                    break
+        name = min(times, key=times.get)
+        queries = training / (times[name] - query)
+        return f"{1e3 * times[name]:.0f} ms ({name})", f"{times[name] / query:.0f} x, {queries:.0f}"
+
+    query = seconds(uh, ranges, 200)
+    equal, tolerated = rival(max(h1[:10])), rival(uh.report.tol)
     return {
         "weights": f"{uh.num_parameters:,}",
         "training": f"{training:.0f} s, {uh.report.iterations} iterations",
@@ -94,9 +98,10 @@ def measure(name):
         "worst L2 error": f"{max(l2):.1e}",
         "worst error of the peak stress": peak,
         "query": f"{1e3 * query:.2f} ms",
-        "solve_fem at that accuracy": f"{1e3 * rivals[rival]:.0f} ms ({rival})",
-        "ratio": f"{rivals[rival] / query:.0f} x",
-        "queries that pay for training": f"{training / (rivals[rival] - query):.0f}",
+        "solve_fem at the same error": equal[0],
+        "ratio, and queries that pay for training": equal[1],
+        "solve_fem at an error of tol": tolerated[0],
+        "ratio, and queries, at tol": tolerated[1],
     }
 
 

@@ -30,7 +30,7 @@ from pgkinn_ufl.spaces.space import FunctionSpace
 
 def reachable(scalars: Iterable[sympy.Expr]) -> tuple[list[Field], list[ParameterSymbol]]:
     """The fields and Parameters that some scalars need, through networks' inputs too."""
-    fields: dict[Field, None] = {}
+    fields: dict[Any, None] = {}
     parameters: dict[ParameterSymbol, None] = {}
     pending = list(scalars)
     while pending:
@@ -40,10 +40,11 @@ def reachable(scalars: Iterable[sympy.Expr]) -> tuple[list[Field], list[Paramete
                 parameters[node] = None
             elif isinstance(node, Jet | Apply):
                 parameters.update({d: None for d in node.derivatives if not isinstance(d, int)})
-                if node.field not in fields:
-                    fields[node.field] = None
+                field: Any = node.field
+                if field not in fields:
+                    fields[field] = None
                     if isinstance(node, Jet):
-                        pending += [z for term in node.field.networks for z in term.inputs]
+                        pending += [z for term in field.networks for z in term.inputs]
     return list(fields), list(parameters)
 
 

@@ -71,6 +71,8 @@ class FamilyTraining:
     training: Training  # it keeps the partition and its two levels
     guess: list[Field]  # where Newton's method starts if the network is too far off
     steady: Sequence[NetworkTerm] = ()  # networks whose inputs hold no Parameter
+    _best: Estimate | None
+    _reserve: float  # seconds kept for the last estimate
 
     def __init__(
         self,
@@ -215,7 +217,7 @@ class FamilyTraining:
 
     def solve(self, monitor: Monitor) -> Report:
         self.monitor, self.options = monitor, monitor.options
-        self._best: Estimate | None = None
+        self._best = None
         self._reserve, self._estimated, self._alone = 0.0, False, False
         for state in self.system.states:
             state.correction = state.indicators = None

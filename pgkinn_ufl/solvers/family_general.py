@@ -129,7 +129,8 @@ class GeneralTraining(FamilyTraining):
 
     def _descend(self) -> bool:
         """Step until the errors at fresh samples meet the target; True if they rest above it."""
-        sampler, losses = self.sampler, []
+        sampler = self.sampler
+        losses: list[float] = []
         worst, trained, patience = self.first[None][:0], math.inf, 2 if self._linear else 15
         while True:
             self.check()

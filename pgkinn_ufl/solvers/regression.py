@@ -38,8 +38,8 @@ def fit_products(
         size = len(factors.indices)
         room = 0 if settled else most - size
         candidates = _candidates(factors.indices, depth) if room > 0 else factors.indices[:0]
-        table = factors.products(scaled, np.vstack([factors.indices, candidates]))
-        table = weights[:, None] * targets.new_tensor(table)
+        products = factors.products(scaled, np.vstack([factors.indices, candidates]))
+        table = weights[:, None] * targets.new_tensor(products)
         residual = weights[:, None] * targets - table[:, :size] @ coefficients
         normal, diagonal, gradient, (square, count) = _summed_at_once(
             table[:, :size].T @ table,
