@@ -8,7 +8,7 @@ import sympy
 
 from pgkinn_ufl.api.function import Function
 from pgkinn_ufl.api.observation import Observation
-from pgkinn_ufl.compiler.evaluation import reachable
+from pgkinn_ufl.compiler.evaluation import needs
 from pgkinn_ufl.compiler.system import Residual
 from pgkinn_ufl.errors import DataError, FormError
 from pgkinn_ufl.language.calculus import postorder
@@ -47,8 +47,8 @@ class Statement:
 
     @property
     def parameters(self) -> list[ParameterSymbol]:
-        moving = [x for residual in self.residuals[:1] for x in residual.test.mesh.mapping or ()]
-        return reachable([*self.scalars, *moving])[1]
+        mesh = self.residuals[0].test.mesh if self.residuals else self.data[0].mesh
+        return needs(self.scalars, mesh)[1]
 
 
 def listed(value: Any) -> list[Any]:
