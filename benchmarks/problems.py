@@ -41,10 +41,12 @@ class Case:
         return pg.solve(self.equation, self.unknown, bcs=self.bcs, **settings)
 
 
-def _spaces(mesh: Any, element: Any, shape: tuple[int, ...] = ()) -> tuple[Any, ...]:
+def _spaces(
+    mesh: Any, element: Any, shape: tuple[int, ...] = (), degree: int = 4
+) -> tuple[Any, ...]:
     mesh = pg.read_mesh(meshes.path(mesh)) if isinstance(mesh, str) else mesh
     U = pg.functionspace(mesh, element(shape))
-    V = pg.functionspace(mesh, ("Lagrange", 4 if mesh.dim < 3 else 3, shape))
+    V = pg.functionspace(mesh, ("Lagrange", degree, shape))
     return U, pg.TrialFunction(U), pg.TestFunction(V), pg.SpatialCoordinate(mesh)
 
 
@@ -95,8 +97,8 @@ def square_source(element: Any = pg.KAN) -> Case:
     return _laplace(pg.create_unit_square(4, 4), element, _source_at(1.2, 0.7))
 
 
-def poisson(element: Any = pg.KAN, cells: int = 4) -> Case:
-    U, u, v, x = _spaces(pg.create_unit_square(cells, cells), element)
+def poisson(element: Any = pg.KAN, cells: int = 4, degree: int = 4) -> Case:
+    U, u, v, x = _spaces(pg.create_unit_square(cells, cells), element, degree=degree)
     exact = sin(2 * pi * x[0]) * sin(2 * pi * x[1])
     equation = inner(grad(u), grad(v)) * dx == 8 * pi**2 * exact * v * dx
     return Case(equation, [pg.dirichletbc(0, "boundary", U)], lambda: exact)
@@ -122,10 +124,8 @@ def beam(element: Any = pg.KAN) -> Case:
         return equation, u, [pg.dirichletbc(0, "left", U)]
 
     def reference() -> Any:
-        # Graded toward the clamped corners, but not so far that cells invert.
-        mesh = pg.create_unit_square(20, 16, "quadrilateral").mapped(
-            lambda p: np.stack([4 * (0.99 * p[0] ** 3 + 0.01 * p[0]), _to_both_ends(p[1])])
-        )
+        # Graded toward the corners, but not so far that cells invert.
+        mesh = pg.create_unit_square(24, 14, "quadrilateral").mapped(_toward_corners)
         equation, u, bcs = posed(mesh, lambda shape: ("Lagrange", 5, shape))
         return pg.solve_fem(equation, u, bcs=bcs)
 
@@ -133,8 +133,8 @@ def beam(element: Any = pg.KAN) -> Case:
     return Case(equation, bcs, reference, u)
 
 
-def _to_both_ends(t: np.ndarray) -> np.ndarray:
-    return 0.02 * t + 0.98 * t**3 * (10 - 15 * t + 6 * t**2)
+def _toward_corners(x: np.ndarray) -> np.ndarray:
+    return [[4], [1]] * (0.01 * x + 0.99 * x**3 * (10 - 15 * x + 6 * x**2))
 
 
 def nafems_t4(element: Any = pg.KAN) -> Case:
@@ -194,7 +194,7 @@ def nonlinear_diffusion(element: Any = pg.KAN) -> Case:
 
 
 def cube(element: Any = pg.KAN) -> Case:
-    U, u, v, x = _spaces(pg.create_unit_cube(3, 3, 3), element)
+    U, u, v, x = _spaces(pg.create_unit_cube(3, 3, 3), element, degree=3)
     exact = sin(pi * x[0] * x[1] + 2 * x[2]) + 1 / sqrt(
         dot(x + 0.5 * pg.as_vector([1, 1, 1]), x) + 1
     )

@@ -23,7 +23,7 @@ PLAIN = sympy.symbols("x y", real=True)
 @pytest.mark.parametrize("name", sorted(UNARY - {"sign", "floor", "abs"}))
 def test_graph_derivatives_agree_with_sympy(name):
     def expression(x, y):
-        argument = 0.2 + 0.3 * x * y + int(name == "acosh")
+        argument = 0.2 + 0.3 * x * y + int(name in ("acosh", "log"))
         return getattr(sympy, name)(argument) ** (1 + y) * sympy.atan2(x, 1 + y)
 
     graph, (x, y) = Graph(), X.components

@@ -76,7 +76,8 @@ def test_converges_at_the_theoretical_rate(name, degree):
     a = (inner(grad(u), grad(v)) + u * v) * dx + u * v * ds
     robin = dot(grad(exact), pg.FacetNormal(mesh)) + exact
     equation = a == (exact - div(grad(exact))) * v * dx + robin * v * ds
-    coarse, fine = (pg.solve_fem(equation, refine=level) for level in (0, 1))
+    levels = (2, 3) if (degree, mesh.dim) == (1, 3) else (0, 1)
+    coarse, fine = (pg.solve_fem(equation, refine=level) for level in levels)
     for norm, order in (("L2", degree + 1), ("H1", degree)):
         rate = np.log2(
             pg.relative_error(coarse, exact, norm) / pg.relative_error(fine, exact, norm)
@@ -135,18 +136,11 @@ def test_plate_reproduces_the_reference_displacements():
 
 
 def test_beam_reproduces_the_reference_displacements():
-    def graded(x):
-        t = x[1]
-        return np.stack(
-            [
-                4 * (0.97 * x[0] ** 3 + 0.03 * x[0]),
-                0.04 * t + 0.96 * t**3 * (10 - 15 * t + 6 * t**2),
-            ]
-        )
+    def toward_corners(x):
+        return [[4], [1]] * (0.01 * x + 0.99 * x**3 * (10 - 15 * x + 6 * x**2))
 
-    V, _, v, _ = arguments(
-        pg.create_unit_square(12, 10, "quadrilateral").mapped(graded), ("Lagrange", 5, (2,))
-    )
+    mesh = pg.create_unit_square(22, 12, "quadrilateral").mapped(toward_corners)
+    V, _, v, _ = arguments(mesh, ("Lagrange", 5, (2,)))
     u = pg.Function(V)
     F = forms.neo_hookean(u, v, 1000, 0.3) + 5 * v[1] * ds("right")
     uh = pg.solve_fem(F == 0, u, bcs=[pg.dirichletbc(0, "left", V)])

@@ -25,7 +25,9 @@ class Checkpointer:
         self._unknowns: list[Any] = [
             u.field if isinstance(u, Function) else u for u in statement.unknowns
         ]
-        self._mesh = statement.residuals[0].test.mesh
+        self._mesh = (
+            statement.residuals[0].test if statement.residuals else statement.unknowns[0]
+        ).mesh
         self._parameters = sorted((s.parameter for s in statement.parameters), key=lambda p: p.name)
         self._due = 0.0
         if self._path.exists():

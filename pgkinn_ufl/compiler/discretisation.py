@@ -17,7 +17,6 @@ from pgkinn_ufl.compiler.constraints import Constraints, Held
 from pgkinn_ufl.compiler.degree import quadrature_degree
 from pgkinn_ufl.compiler.jets import JetRows
 from pgkinn_ufl.compiler.kernel import field_jets
-from pgkinn_ufl.compiler.nodal import expand
 from pgkinn_ufl.compiler.points import Points, Setting, cell_points, facet_points
 from pgkinn_ufl.compiler.system import Integrand, Region, Slot, System
 from pgkinn_ufl.errors import FormError
@@ -155,7 +154,7 @@ class Discretisation:
         jets = [
             torch.cat(
                 [
-                    expand(dofs[local][None], batch.points.table(basis, self.rows))
+                    batch.points.expand(basis, self.rows, dofs[local][None])
                     for local, basis in zip(batch.dofs, self.layout.bases, strict=True)
                 ],
                 dim=1,
@@ -187,9 +186,7 @@ class Discretisation:
                 dense[component] = self.setting.zeros(len(self.rows), points.count)
             dense[component][row] += flux
         for component, rows in dense.items():
-            weighted = rows.unflatten(1, points.shape).transpose(0, 1) * points.weights[:, None]
-            table = points.table(self.layout.bases[component], self.rows)
-            local = torch.bmm(table.flatten(2), weighted.flatten(1)[:, :, None])
+            local = points.integrate(self.layout.bases[component], self.rows, rows)
             weak.index_add_(0, batch.dofs[component].flatten(), local.flatten())
 
     def refuse_non_finite_coefficients(self, state: State) -> None:

@@ -33,13 +33,7 @@ def _jets(term: NodalTerm, points: Points, rows: JetRows) -> Tensor:
 
 def _on_own_mesh(term: NodalTerm, points: Points, rows: JetRows) -> Tensor:
     dofs = points.setting.index(term.numbering.cell_dofs[points.block][points.cells])
-    return expand(term.values.to(dofs.device)[:, dofs], points.table(term.basis, rows))
-
-
-def expand(coefficients: Tensor, table: Tensor) -> Tensor:
-    """(components, cells, functions) with a basis table -> (jet rows, components, count)"""
-    jets = torch.bmm(coefficients.transpose(0, 1), table.flatten(2))
-    return jets.unflatten(2, table.shape[2:]).permute(2, 1, 0, 3).flatten(2)
+    return points.expand(term.basis, rows, term.values.to(dofs.device)[:, dofs])
 
 
 def _first_order_in_x(term: NodalTerm, points: Points, rows: JetRows) -> Tensor:

@@ -57,6 +57,7 @@ class Points:
         self.shape = (len(self.cells), self.reference.shape[-2])
         self.count = self.shape[0] * self.shape[1]
         self.values: dict[Any, Any] = {}  # cached results that hold until a coefficient changes
+        self._shared: dict[ScalarBasis, torch.Tensor] = {}
         self._tables: dict[tuple[ScalarBasis, JetRows], torch.Tensor] = {}
 
     @property
@@ -69,8 +70,20 @@ class Points:
 
     @cached_property
     def _inverse(self) -> torch.Tensor:
-        """(cells, q, reference axis, physical axis)"""
-        return torch.linalg.inv(self.setting.tensor(self._geometry[1]))
+        """(reference axis, physical axis, cells, q)"""
+        return self._cofactors[0] / self._cofactors[1]
+
+    @cached_property
+    def _cofactors(self) -> tuple[torch.Tensor, torch.Tensor]:
+        """The Jacobian's adjugate and determinant, far quicker by formula than by LAPACK."""
+        J = self.setting.tensor(self._geometry[1].transpose(2, 3, 0, 1))
+        if len(J) == 1:
+            adjugate = torch.ones_like(J)
+        elif len(J) == 2:
+            adjugate = torch.stack([J[1, 1], -J[0, 1], -J[1, 0], J[0, 0]]).view_as(J)
+        else:
+            adjugate = torch.stack([torch.cross(J[:, a - 2], J[:, a - 1], dim=0) for a in range(3)])
+        return adjugate, (adjugate[0] * J[:, 0]).sum(0)
 
     @cached_property
     def x(self) -> torch.Tensor:
@@ -81,20 +94,20 @@ class Points:
 
     @cached_property
     def _conormal(self) -> torch.Tensor:
-        return self.setting.tensor(self.reference_normal) @ self._inverse  # (cells, q, dim)
+        normal = self.setting.tensor(self.reference_normal)
+        return torch.tensordot(normal, self._inverse, 1)  # (dim, cells, q)
 
     @cached_property
     def normal(self) -> torch.Tensor:
         """(dim, count)"""
-        unit = self._conormal / self._conormal.norm(dim=-1, keepdim=True)
-        return unit.reshape(self.count, -1).T.contiguous()
+        return (self._conormal / self._conormal.norm(dim=0)).flatten(1)
 
     @cached_property
     def weights(self) -> torch.Tensor:
         """(cells, q)"""
-        volume = torch.linalg.det(self.setting.tensor(self._geometry[1])).abs()
+        volume = self._cofactors[1].abs()
         if self.reference_normal is not None:
-            volume = volume * self._conormal.norm(dim=-1)
+            volume = volume * self._conormal.norm(dim=0)
         return volume * self.setting.tensor(self.rule)
 
     def table(self, basis: ScalarBasis, rows: JetRows) -> torch.Tensor:
@@ -106,6 +119,35 @@ class Points:
                 self._tables[basis, rows] = table
         return table
 
+    def _shared_table(self, basis: ScalarBasis, rows: JetRows) -> torch.Tensor | None:
+        """(functions, reference jets * q), where one table serves all cells."""
+        if self.reference.ndim == 3 or rows.order != 1 or len(rows) != 1 + self.mesh.dim:
+            return None
+        if basis not in self._shared:
+            table = self.setting.tensor(basis.tabulate(self.block, self.reference, 1))
+            self._shared[basis] = table.permute(2, 0, 1).flatten(1)
+        return self._shared[basis]
+
+    def expand(self, basis: ScalarBasis, rows: JetRows, weights: torch.Tensor) -> torch.Tensor:
+        """The jets (rows, components, count) of weights (components, cells, functions)."""
+        shared = self._shared_table(basis, rows)
+        if shared is None:
+            jets = torch.bmm(weights.transpose(0, 1), self.table(basis, rows).flatten(2))
+            return jets.unflatten(2, (len(rows), -1)).permute(2, 1, 0, 3).flatten(2)
+        reference = (weights @ shared).unflatten(2, (len(rows), -1)).permute(2, 0, 1, 3)
+        slopes = (self._inverse[:, :, None] * reference[1:, None]).sum(0)
+        return torch.cat([reference[:1], slopes]).flatten(2)
+
+    def integrate(self, basis: ScalarBasis, rows: JetRows, fluxes: torch.Tensor) -> torch.Tensor:
+        """The integrals (cells, functions) of fluxes (rows, count) times the functions' jets."""
+        weighted = fluxes.unflatten(1, self.shape) * self.weights
+        shared = self._shared_table(basis, rows)
+        if shared is None:
+            columns = weighted.transpose(0, 1).flatten(1)[:, :, None]
+            return torch.bmm(self.table(basis, rows).flatten(2), columns)[:, :, 0]
+        reference = torch.cat([weighted[:1], (self._inverse * weighted[1:]).sum(1)])
+        return reference.transpose(0, 1).flatten(1) @ shared.T
+
     def _tabulate(self, basis: ScalarBasis, rows: JetRows) -> torch.Tensor:
         dim = self.mesh.dim
         raw = self.setting.tensor(basis.tabulate(self.block, self.reference, rows.order))
@@ -114,7 +156,7 @@ class Points:
         table[:, :, 0] = raw[0]
         if rows.order == 0:
             return table
-        inverse = self._inverse.permute(2, 3, 0, 1).contiguous()[:, :, :, None]
+        inverse = self._inverse[:, :, :, None]
         for i, a in np.ndindex(dim, dim):
             table[:, :, 1 + i].addcmul_(inverse[a, i], raw[1 + a])
         pairs = [(k, pair) for k, pair in enumerate(rows) if len(pair) == 2 and is_spatial(pair)]

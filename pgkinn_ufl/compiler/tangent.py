@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from pgkinn_ufl.compiler.discretisation import Batch, Discretisation, State
-from pgkinn_ufl.compiler.nodal import expand
 
 
 class Tangent:
@@ -39,7 +38,7 @@ class Tangent:
         for batch, slopes in zip(grid.batches, self.slopes, strict=True):
             points = batch.points
             tests = {
-                c: expand(weak[batch.dofs[c]][None], points.table(grid.layout.bases[c], grid.rows))
+                c: points.expand(grid.layout.bases[c], grid.rows, weak[batch.dofs[c]][None])
                 for c in {test.component for test, _ in batch.integrand.pairs}
             }
             jets = grid.setting.zeros(len(grid.rows), grid.system.size, points.count)

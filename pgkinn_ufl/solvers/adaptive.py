@@ -22,13 +22,14 @@ from pgkinn_ufl.solvers.options import Options
 from pgkinn_ufl.solvers.partition import Partition, marked_by_bulk
 from pgkinn_ufl.solvers.resolution import resolving
 from pgkinn_ufl.solvers.sites import Site
-from pgkinn_ufl.solvers.training import Training
+from pgkinn_ufl.solvers.training import Checkpoint, Training
 from pgkinn_ufl.spaces.field import NetworkTerm
 
 _GROWTH = 0.3  # of the degrees, in each round
 _LARGE, _MOST_PARAMETERS = 1200, 5000
 _UNRESOLVED = 1.4  # an estimate this much above the loss shows that the tests are too coarse
 _PATIENCE = 4  # rounds without progress
+_MOST_REGRADINGS = 3
 _STEPS_PER_ROUND = 40
 _RIDGE = 1e-4  # of the error
 _WORK_PER_TEST = 500  # of assembling and estimating, counted in parameters
@@ -121,7 +122,9 @@ class GaussNewtonTraining(Training):
             trusted = self.partition
             course.add(fitted.error, estimate and estimate.error, self.num_parameters)
             if estimate is not None and self._is_done(fitted, estimate, course):
-                return
+                if self._settled(estimate).error <= tol:
+                    return
+                continue
             if self.enrichment is None:
                 continue
             grow, proposal = resting and fitted.error > self._target, None
@@ -154,6 +157,28 @@ class GaussNewtonTraining(Training):
         if fitted.error <= self._target and not (course.unresolved and adapt):
             self._target = 0.8 * fitted.error * max(tol / estimate.error, 0.3)
         return False
+
+    def _settled(self, estimate: Assessment) -> Assessment:
+        """Grade on while much of the estimate lies in the last cells at a corner. There it is
+        mostly the quadrature's error, or else the tip of one that they hide."""
+        corners = (
+            {v for site in self.enrichment.active() for v in site.vertices}
+            if self.enrichment
+            else ()
+        )
+        for _ in range(_MOST_REGRADINGS if self.system.linear else 0):
+            sizes, radii = self.partition.mesh.cell_diameters, {}
+            for vertex in sorted(corners):
+                last = self.partition.touching(vertex)
+                if estimate.indicators[last].sum() > 0.1 * estimate.error**2:
+                    radii[vertex] = 0.003 * sizes[last].max()
+            deeper = self.partition.graded(radii)
+            if deeper.mesh.num_cells == len(sizes):
+                break
+            self.partition = deeper
+            estimate = self.assess(rich=True)
+            self.best = Checkpoint(estimate, [term.copy() for term in self.terms])
+        return estimate
 
     def _why_stalled(self, unresolved: bool) -> str:
         if self.enrichment is None and unresolved:

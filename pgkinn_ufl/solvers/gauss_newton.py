@@ -73,7 +73,7 @@ class _Model:
     def step(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         """The damped least-squares step, and the residual that the model expects after it."""
         if self.jacobian is None:
-            iterations = 40 if self.normal is None else 6
+            iterations = 40 if self.normal is None else 3
             return cgls(self.objective, residual, self._divide, self.shift, iterations)
         step = -self._divide(self._divide(residual @ self.jacobian, True), False)
         return step, torch.addmv(residual, self.jacobian, step)
@@ -93,29 +93,41 @@ def levenberg_marquardt(objective: Objective, damping: Damping) -> Iterator[floa
     """
     vector, residual = objective.get_vector(), objective.residual()
     while (loss := float(residual.norm())) > 0:
-        model, growth = _Model(objective), 2.0
+        first = damping.value
         try:
-            while True:
-                trial, expected = _trial(objective, model, vector, residual, damping.value)
-                if trial is not None:
-                    objective.set_vector(trial)
-                    moved = objective.residual()
-                    if float(moved.norm()) < loss:  # false for a NaN
-                        break
-                    objective.set_vector(vector)
-                damping.value, growth = damping.value * growth, min(growth * 1.5, 10)
-                if damping.value > _MOST_DAMPING:
-                    damping.value = Damping().value
-                    return
+            found = _search(objective, _Model(objective), vector, residual, damping)
         except BaseException:
             objective.set_vector(vector)
             raise
-        vector, residual = trial, moved
+        if found is None:
+            damping.value = Damping().value
+            return
+        vector, residual, expected = found
         ratio = (loss**2 - float(residual.norm()) ** 2) / max(loss**2 - expected**2, 1e-300)
-        factor = 0.2 if ratio > 0.75 else 0.5 if ratio > 0.3 else 1.0
+        factor = 0.3 if damping.value == first and ratio > 0.75 else 0.7 if ratio > 0.3 else 1.0
         damping.value = max(damping.value * factor, _LEAST_DAMPING)
-        del model
         yield float(residual.norm())
+
+
+def _search(
+    objective: Objective,
+    model: _Model,
+    vector: Tensor,
+    residual: Tensor,
+    damping: Damping,
+) -> tuple[Tensor, Tensor, float] | None:
+    """Damp until a step lowers the loss: the parameters, their residual and its expected norm."""
+    growth = 3.0
+    while damping.value <= _MOST_DAMPING:
+        trial, expected = _trial(objective, model, vector, residual, damping.value)
+        if trial is not None:
+            objective.set_vector(trial)
+            moved = objective.residual()
+            if moved.norm() < residual.norm():  # false for a NaN
+                return trial, moved, expected
+            objective.set_vector(vector)
+        damping.value, growth = damping.value * growth, min(growth * 1.5, 10)
+    return None
 
 
 def _trial(

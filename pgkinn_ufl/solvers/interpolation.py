@@ -16,6 +16,7 @@ from pgkinn_ufl.solvers.architecture import is_open
 from pgkinn_ufl.solvers.gauss_newton import DENSE_PARAMETERS, Damping, levenberg_marquardt
 from pgkinn_ufl.solvers.growth import Offer
 from pgkinn_ufl.solvers.linear_fit import linear_step
+from pgkinn_ufl.solvers.uniform import fill_network, uniform_level
 from pgkinn_ufl.spaces.field import NetworkTerm, NodalTerm
 
 Target = Callable[[Points], Tensor]  # (components, count)
@@ -90,12 +91,13 @@ def fit_network(term: NetworkTerm, mesh: Mesh, target: Target, setting: Setting)
     """Returns the relative L2 distance that remains. An open network grows as far as it pays."""
     fit = Fit(term, _quadrature(mesh, term.network.num_parameters, setting), target)
     network, term.blank = term.network, None
+    if (level := uniform_level(fit.values)) is not None:
+        fill_network(term, level)
+        return 0.0
     if isinstance(network, NonlinearNetwork):
         network.zero_output()
         network.output_shift.copy_(fit.values.mean(1))
-        spread = float(fit.values.std(1).max())
-        constant = spread <= 1e-14 * float(fit.values.abs().max())
-        network.output_scale.fill_(float(fit.values.abs().max()) or 1.0 if constant else spread)
+        network.output_scale.fill_(float(fit.values.std(1).max()))
     if not (network.linear and network.num_parameters <= DENSE_PARAMETERS):
         if float(fit.residual().norm()) > _ITERATIVE_PRECISION:
             for loss in islice(levenberg_marquardt(fit, Damping()), _MOST_STEPS):
