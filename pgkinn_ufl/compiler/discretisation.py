@@ -68,6 +68,17 @@ class Batch:
     def given(self, jets: Tensor) -> dict[Any, Tensor]:
         return {symbol: jets[slot] for symbol, slot in self.integrand.state_slots.items()}
 
+    def is_inverted(self, jets: Tensor) -> bool:
+        """Whether a denominator has passed through zero since the state was at rest.
+
+        The stress from ln(det F) may hold only 1 / det F, which is finite for inverted material.
+        """
+        kernel = self.integrand.denominators
+        if not kernel.outputs:
+            return False
+        now, at_rest = (kernel.stacked(self.points, self.given(j)) for j in (jets, 0 * jets))
+        return bool((now * at_rest < 0).any())
+
 
 class Discretisation:
     """`layout` numbers the test functions, and `trial` the finite element states if need be."""
@@ -168,6 +179,8 @@ class Discretisation:
         for batch, jets in zip(self.batches, state.jets, strict=True):
             fluxes = batch.integrand.flux(batch.points, batch.given(jets))
             self.scatter(weak, batch, zip(batch.integrand.tests, fluxes, strict=True))
+            if batch.is_inverted(jets):
+                weak.fill_(torch.nan)
         return self.with_ties(weak, state, self.constraints.values)
 
     def with_ties(self, weak: Tensor, state: State, values: Tensor | float = 0.0) -> Tensor:

@@ -138,6 +138,7 @@ class Integrand:
         self.pairs = [(test, self._state_leaves[leaf]) for test, leaf in entries]
         self.tangent = Kernel(graph, list(entries.values()), system.varying)
         self.linear = self._is_affine(fluxes)
+        self.denominators = Kernel(graph, self._denominators(fluxes), system.varying)
 
     def _slots(self, nodes: Sequence[int], field: Field, start: int) -> dict[int, Slot]:
         graph, rows = self.system.graph, self.system.rows
@@ -158,6 +159,17 @@ class Integrand:
             )
             if slope != graph.zero
         }
+
+    def _denominators(self, fluxes: Sequence[int]) -> list[int]:
+        """Those that depend on the state's gradient, as det F does."""
+        graph = self.system.graph
+        slopes = {leaf for leaf, slot in self._state_leaves.items() if slot.row}
+        bases = {
+            args[0]
+            for op, args, data in (graph.nodes[node] for node in graph.ancestors(fluxes))
+            if op == "power" and data < 0 and data.is_integer()
+        }
+        return [base for base in sorted(bases) if slopes.intersection(graph.ancestors([base]))]
 
     def _is_affine(self, fluxes: Sequence[int]) -> bool:
         """By structure, for a tangent free of the state may still hide a sign or a condition."""
