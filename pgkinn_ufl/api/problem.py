@@ -136,7 +136,7 @@ class Problem:
         started, self._compile_seconds = time.perf_counter() - self._compile_seconds, 0.0
         self._objective = None
         with Monitor(options, started) as monitor, torch.no_grad():
-            monitor.after_step = self._checkpoint and self._checkpoint.save_if_due
+            monitor.after_step = self._checkpoint.save_if_due if self._checkpoint else None
             report = self._solver.solve(monitor)
         for unknown in statement.unknowns:
             (unknown.field if isinstance(unknown, Function) else unknown).report = report

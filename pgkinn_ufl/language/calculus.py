@@ -28,7 +28,6 @@ from pgkinn_ufl.language.symbols import (
     Jet,
     Normal,
     ParameterSymbol,
-    ParameterSymbol,
     Terminal,
     Variable,
     jet,

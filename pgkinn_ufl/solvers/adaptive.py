@@ -120,7 +120,7 @@ class GaussNewtonTraining(Training):
                 proposal, grow = None, True
                 continue
             trusted = self.partition
-            course.add(fitted.error, estimate and estimate.error, self.num_parameters)
+            course.add(fitted.error, estimate.error if estimate else None, self.num_parameters)
             if estimate is not None and self._is_done(fitted, estimate, course):
                 if self._settled(estimate).error <= tol:
                     return

@@ -246,7 +246,7 @@ def find_sites(system: System, held: Sequence[Held], domain: Domain) -> list[Sit
         return np.isin(np.arange(len(mesh.points)), outline.ends[flag])
 
     retyped, junction = changes(fixed), touches(outline.is_interface)
-    clamped, touched_by_data = touches(fixed[: mesh.dim].all(axis=0)), touches(driven)
+    clamped, touched_by_data = touches(np.logical_and.reduce(fixed[: mesh.dim])), touches(driven)
     bent = touches(np.ones_like(keys, dtype=bool)) & (np.abs(outline.openings - np.pi) > _STRAIGHT)
     vertices = np.flatnonzero(bent | changes(loaded))
     sites = []
