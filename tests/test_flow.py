@@ -110,7 +110,7 @@ def test_a_cavity_with_unequal_corner_facets_keeps_its_mass(lid_wins):
     wh = pg.solve_fem(forms.stokes(w, z) == 0, bcs=[walls, lid] if lid_wins else [lid, walls])
     points = np.array([[0.5, 0.5], [0.5, 0.8], [0.25, 0.6], [0.8, 0.3]])
     assert wh(points)[:, 0] == pytest.approx(scikit_fem_cavity(points), abs=2e-3)
-    assert wh([[0, 1]])[0, 0] == pytest.approx(lid_wins)
+    assert wh([[0, 1]])[0, 0] == pytest.approx(float(lid_wins))
     assert pg.assemble_scalar(wh[0] * ds("left")) == pytest.approx(0, abs=1e-13)
 
 

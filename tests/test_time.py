@@ -82,7 +82,7 @@ def test_the_estimate_is_the_error_in_its_norm():
         lambda x, t: pg.KAN(hidden=[3]),
         lambda x, t: pg.KAN(grid=6, degree=3),
         lambda x, t: pg.ProductKAN(),
-        lambda x, t: pg.MLP(hidden=[8]),
+        lambda x, t: pg.MLP(),
         lambda x, t: pg.KAN(inputs=[exp(-t), x]),
     ],
 )
