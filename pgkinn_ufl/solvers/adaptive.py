@@ -31,6 +31,7 @@ _UNRESOLVED = 1.4  # an estimate this much above the loss shows that the tests a
 _PATIENCE = 4  # rounds without progress
 _MOST_REGRADINGS = 3
 _STEPS_PER_ROUND = 40
+_NEAR = 1e-3
 _RIDGE = 1e-4  # of the error
 _WORK_PER_TEST = 500  # of assembling and estimating, counted in parameters
 
@@ -120,6 +121,8 @@ class GaussNewtonTraining(Training):
                 proposal, grow = None, True
                 continue
             trusted = self.partition
+            # Near the solution, a failure is the fault of finer cells, which a restart cannot mend.
+            self.restarts_pay = fitted.error > _NEAR
             course.add(fitted.error, estimate.error if estimate else None, self.num_parameters)
             if estimate is not None and self._is_done(fitted, estimate, course):
                 if self._settled(estimate).error <= tol:
@@ -146,7 +149,7 @@ class GaussNewtonTraining(Training):
         # Where training missed much of the error, the richer space may have missed some too.
         if estimate.error <= tol * (0.5 if course.unresolved and adapt else 1):
             return True
-        patience = _PATIENCE if adapt or not self._one_step_suffices else 2
+        patience = _PATIENCE if (adapt and not self._capped) or not self._one_step_suffices else 2
         if course.stalled(patience, adapt and self.num_parameters < _LARGE):
             raise Stop(f"stalled: {self._why_stalled(course.unresolved)}")
         if adapt and not course.unresolved and course.hopeless(tol):
@@ -181,6 +184,8 @@ class GaussNewtonTraining(Training):
         return estimate
 
     def _why_stalled(self, unresolved: bool) -> str:
+        if self._capped:
+            return "finer cells at a corner admit no solution, which limits the accuracy"
         if self.enrichment is None and unresolved:
             return "the test space is too coarse; refine the mesh or pass adapt=True"
         if self.enrichment is None or not self.enrichment.terms:
@@ -194,6 +199,7 @@ class GaussNewtonTraining(Training):
         corners = {vertex for site in sites for vertex in site.vertices}
         self.partition = trusted
         self.restore_best()
+        self.estimated = self.best is not None
         if corners <= self._capped:
             raise Stop(f"the equations could not be solved on a finer partition. {error}")
         self._capped |= corners

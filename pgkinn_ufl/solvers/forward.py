@@ -79,7 +79,7 @@ def train(training: Training, monitor: Monitor) -> Report:
     except BaseException:
         training.restore_best()
         raise
-    training.check = lambda: None
+    training.check, training.restarts_pay = lambda: None, training.best is None
     if not training.estimated:
         try:
             training.estimate()

@@ -121,9 +121,10 @@ class Level:
         guess: Callable[[Discretisation], State] | None = None,
         check: Callable[[], None] = lambda: None,
         start: State | None = None,
+        restart: bool = True,
     ) -> Assessment:
         """Solve the error equation. If Newton's method fails from the states as they are, step
-        the load from `guess`, which by default is the same."""
+        the load from `guess`, which by default is the same; without `restart`, give up."""
         grid = self.grid
         start = grid.current_state() if start is None else start
         if grid.system.linear:
@@ -133,7 +134,7 @@ class Level:
             try:
                 solution = newton.solve(start, step_load=guess is None)
             except (NoConvergence, SingularMatrix):
-                if guess is None:
+                if guess is None or not restart:
                     grid.refuse_non_finite_coefficients(start)
                     raise
                 solution = linear_solution(grid, newton.solve(guess(grid)).linearisation, start)

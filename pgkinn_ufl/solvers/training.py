@@ -52,6 +52,7 @@ class Training:
             level.forget()
         self._guess = [state.copy() for state in self.system.states]
         self.check: Callable[[], None] = lambda: None  # raises when time is up
+        self.restarts_pay = True  # whether to step the load anew where Newton's method fails
         self.best: Checkpoint | None = None
         self.estimated = False  # whether the networks are unchanged since the last estimate
 
@@ -88,9 +89,8 @@ class Training:
         """`expected` is about how large the error is, which sets how well Newton must solve."""
         tolerance = min(0.02 * max(self.options.tol, expected), 1e-3)
         moved = self.best is not None or rich  # so the states may have left their first guess
-        return self.level(rich).assess(
-            tolerance, self._initial_state if moved else None, self.check
-        )
+        guess = self._initial_state if moved else None
+        return self.level(rich).assess(tolerance, guess, self.check, restart=self.restarts_pay)
 
     def estimate(self, expected: float = 0.0) -> Assessment:
         estimate = self.assess(True, expected)
