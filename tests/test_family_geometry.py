@@ -159,3 +159,9 @@ def test_numpy_and_torch_evaluate_alike():
     points = np.random.default_rng(0).random((2100, 2))
     by_torch = pg.evaluate(expression, torch.tensor(points)).numpy()
     assert np.allclose(pg.evaluate(expression, points), by_torch, rtol=1e-13, atol=0)
+
+
+def test_the_bare_network_is_not_mistaken_for_a_function_of_the_moved_points():
+    u = pg.Function(pg.functionspace(bulging(), pg.KAN()))
+    with pytest.raises(pg.FormError, match="unmoved"):
+        u.to_sympy()

@@ -55,6 +55,11 @@ def _only_network(field: Field, what: str) -> NetworkTerm:
             f"{what} needs a Function that is one network, but {field.name} is mixed, corrected "
             "or made of finite elements."
         )
+    if field.mesh.mapping and field.networks[0].element.inputs is None:
+        raise FormError(
+            f"{what} cannot be used on a mesh that Parameters move, for the network's inputs are "
+            "the unmoved coordinates. Call the Function with points, or use .module."
+        )
     return field.networks[0]
 
 

@@ -175,14 +175,7 @@ class FamilyTraining:
         return samples, results
 
     def check(self) -> None:
-        """Raise Stop on all ranks if a limit is reached on any."""
-        reason = None
-        try:
-            self.monitor.check(self._reserve)
-        except Stop as stop:
-            reason = str(stop)
-        if reason := next(filter(None, gathered(reason)), None):
-            raise Stop(reason)
+        self.monitor.check_on_all_ranks(self._reserve)
 
     def record(self, errors: Sequence[float]) -> float:
         """End an iteration. Its loss is the root mean square of the errors at its fresh samples."""

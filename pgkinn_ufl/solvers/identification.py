@@ -41,14 +41,7 @@ class Identification:
         self._damping = _FIRST_DAMPING
 
     def check(self) -> None:
-        """All ranks stop together, although their clocks differ."""
-        reason = None
-        try:
-            self.monitor.check(self._reserve)
-        except Stop as stop:
-            reason = str(stop)
-        if reason := next(filter(None, gathered(reason)), None):
-            raise Stop(reason)
+        self.monitor.check_on_all_ranks(self._reserve)
 
     def _record(self) -> None:
         misfit = self.misfit

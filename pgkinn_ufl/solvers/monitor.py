@@ -7,7 +7,7 @@ from types import TracebackType
 
 from tqdm import tqdm
 
-from pgkinn_ufl.solvers.distributed import is_root
+from pgkinn_ufl.solvers.distributed import gathered, is_root
 from pgkinn_ufl.solvers.options import Options
 from pgkinn_ufl.solvers.report import Iteration
 
@@ -56,6 +56,16 @@ class Monitor:
         if limit is not None and self.iterations >= limit:
             raise Stop(f"reached max_iterations = {limit}")
         self.check_time(expected_seconds)
+
+    def check_on_all_ranks(self, expected_seconds: float) -> None:
+        """All ranks stop together, although their clocks differ."""
+        reason = None
+        try:
+            self.check(expected_seconds)
+        except Stop as stop:
+            reason = str(stop)
+        if reason := next(filter(None, gathered(reason)), None):
+            raise Stop(reason)
 
     def check_time(self, expected_seconds: float = 0.0) -> None:
         if self.seconds_left <= expected_seconds:
