@@ -238,7 +238,8 @@ class GaussNewtonTraining(Training):
         if exact:
             _settle(offers, used)
         else:
-            resting = self._iterate(levenberg_marquardt(objective, self._damping), monitor)
+            steps = levenberg_marquardt(objective, self._damping, lambda: monitor.seconds_left <= 0)
+            resting = self._iterate(steps, monitor)
         fitted = assessment.level.reassess(assessment)
         # What did not pay sits out one round, so long as the rest is paying.
         paying = fitted.error < 0.5 * error

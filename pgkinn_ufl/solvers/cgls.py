@@ -19,10 +19,11 @@ def cgls(
     iterations: int = 50,
     least_gain: float = 0.02,
     enough: float = 0.0,
+    hurry: Callable[[], bool] = lambda: False,
 ) -> tuple[Tensor, Tensor]:
     """A step that lowers |residual + J step|^2 + sum(damping step^2), and the residual after it.
 
-    It ends below `enough`, or once two iterations gain less than the share `least_gain`.
+    It ends below `enough`, on `hurry`, or once two iterations gain under the share `least_gain`.
     """
     step = residual.new_zeros(objective.shape[1])
     direction, previous = step, float("inf")
@@ -40,6 +41,7 @@ def cgls(
         step, residual = step + length * direction, torch.add(residual, image, alpha=length)
         previous = slope
         losses.append(float(residual.norm()))
-        if losses[-1] <= enough or (len(losses) > 2 and losses[-1] > (1 - least_gain) * losses[-3]):
+        resting = len(losses) > 2 and losses[-1] > (1 - least_gain) * losses[-3]
+        if losses[-1] <= enough or resting or hurry():
             break
     return step, residual

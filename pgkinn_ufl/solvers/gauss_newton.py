@@ -1,8 +1,9 @@
 """Levenberg-Marquardt with geodesic acceleration."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,8 +38,8 @@ def normal_matrix(matrix: Tensor) -> Tensor:
 class _Model:
     """The linear model at the current parameters: dense, sketched, or matrix-free."""
 
-    def __init__(self, objective: Objective) -> None:
-        self.objective = objective
+    def __init__(self, objective: Objective, hurry: Callable[[], bool]) -> None:
+        self.objective, self.hurry = objective, hurry
         self.jacobian: Tensor | None = None
         self.normal: Tensor | None = None
         rows, size = objective.shape
@@ -58,6 +59,10 @@ class _Model:
     def damp(self, damping: float) -> bool:
         """Prepare for steps at this damping; False if it is too little to factorise."""
         self.shift = damping * float(self.diagonal.mean())
+        # A model that needs much damping is not worth solving accurately.
+        self._iterations = (
+            int(np.clip(-4 * np.log10(damping) - 4, 3, 40)) if self.normal is None else 3
+        )
         if self.normal is None:
             return True
         self.normal.diagonal().copy_(self.diagonal + self.shift)
@@ -73,29 +78,38 @@ class _Model:
     def step(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         """The damped least-squares step, and the residual that the model expects after it."""
         if self.jacobian is None:
-            iterations = 40 if self.normal is None else 3
-            return cgls(self.objective, residual, self._divide, self.shift, iterations)
+            return cgls(
+                self.objective,
+                residual,
+                self._divide,
+                self.shift,
+                self._iterations,
+                hurry=self.hurry,
+            )
         step = -self._divide(self._divide(residual @ self.jacobian, True), False)
         return step, torch.addmv(residual, self.jacobian, step)
 
 
-def _estimated_diagonal(objective: Objective, probes: int = 6) -> Tensor:
+def _estimated_diagonal(objective: Objective, probes: int = 3) -> Tensor:
     generator = torch.Generator().manual_seed(0)
     residual = objective.residual()
     noise = torch.randn(probes, len(residual), generator=generator, dtype=torch.float64)
     return torch.stack([objective.vjp(z.to(residual)).square() for z in noise]).mean(0)
 
 
-def levenberg_marquardt(objective: Objective, damping: Damping) -> Iterator[float]:
+def levenberg_marquardt(
+    objective: Objective, damping: Damping, hurry: Callable[[], bool] = lambda: False
+) -> Iterator[float]:
     """Yield the loss after each step, until no step lowers it.
 
-    Wherever it is interrupted, the objective is left at the last accepted parameters.
+    Wherever it is interrupted, the objective is left at the last accepted parameters. `hurry`
+    cuts an iterative solve short.
     """
     vector, residual = objective.get_vector(), objective.residual()
     while (loss := float(residual.norm())) > 0:
         first = damping.value
         try:
-            found = _search(objective, _Model(objective), vector, residual, damping)
+            found = _search(objective, _Model(objective, hurry), vector, residual, damping)
         except BaseException:
             objective.set_vector(vector)
             raise
