@@ -152,7 +152,7 @@ class GaussNewtonTraining(Training):
         patience = _PATIENCE if (adapt and not self._capped) or not self._one_step_suffices else 2
         if course.stalled(patience, adapt and self.num_parameters < _LARGE):
             raise Stop(f"stalled: {self._why_stalled(course.unresolved)}")
-        if adapt and not course.unresolved and course.hopeless(tol):
+        if adapt and (self.partition.is_full or not course.unresolved) and course.hopeless(tol):
             raise Stop(
                 "stalled: the error falls too slowly for any network to reach tol, as it does at "
                 "singular edges in 3D and at curved fronts; use a looser tol, or solve_fem"
@@ -313,9 +313,7 @@ class GaussNewtonTraining(Training):
     def _refine(self, unseen: np.ndarray) -> None:
         """Refine where the estimate saw an error that training did not."""
         partition = self.partition
-        if partition.is_full:
-            return
-        marked = marked_by_bulk(np.maximum(unseen, 0), 0.8)
+        marked = partition.affordable(marked_by_bulk(np.maximum(unseen, 0), 0.8))
         assert self.enrichment is not None
         radii = {}
         corners = {vertex for site in self.enrichment.active() for vertex in site.vertices}

@@ -20,7 +20,7 @@ TESTS_PER_PARAMETER = 4
 _HIGHEST_DEGREE = {1: 8, 2: 7, 3: 4}  # beyond these, smaller cells give test functions cheaper
 _FIRST_DEGREE = {1: 6, 2: 4, 3: 2}
 _AMPLE_TESTS = 60_000
-_MOST_TESTS = {1: 100_000, 2: 200_000, 3: 60_000}  # refinement ends here
+_MOST_TESTS = {1: 100_000, 2: 200_000, 3: 30_000}  # refinement ends here
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Partition:
 
     @property
     def is_full(self) -> bool:
-        return self._tests > _MOST_TESTS[self.mesh.dim]
+        return self._tests > 0.8 * _MOST_TESTS[self.mesh.dim]
 
     def require_room(self, factor: float = 1.0) -> None:
         """Refuse by the size of the matrix, which is known before anything is numbered."""
@@ -102,7 +102,7 @@ class Partition:
     def richer(self, system: System) -> "Partition":
         """The space of the error estimate. It contains this one."""
         large = self._tests > _AMPLE_TESTS or self.mesh.dim == 3
-        return self.of_degree(max(self.degree + (1 if large else 2), 3), system)
+        return self.of_degree(self.degree + (1 if large else 2), system)
 
     def holding(self, parameters: float, system: System) -> "Partition":
         """Refined until it has enough test functions for so many parameters in each component."""
@@ -121,6 +121,13 @@ class Partition:
     def refined(self, marked: np.ndarray) -> "Partition":
         # Periodic sides must keep matching, which only uniform refinement guarantees.
         return replace(self, mesh=refine(self.mesh, None if any(self.periodic) else marked))
+
+    def affordable(self, marked: np.ndarray, most: float = np.inf) -> np.ndarray:
+        """The first of the marked cells, as many as keep each component's tests within `most`."""
+        tests = self.tests_per_component
+        room = min(most / tests, _MOST_TESTS[self.mesh.dim] / self._tests) - 1
+        # A split cell becomes 2^dim, and its neighbours add about as many again.
+        return marked[: max(int(room * self.mesh.num_cells / 2 ** (self.mesh.dim + 1)), 0)]
 
     def touching(self, vertex: int) -> np.ndarray:
         return np.flatnonzero(

@@ -25,7 +25,7 @@ _SHARE = 0.7
 # line the boundary with tiny cells, which the estimate asks for in the rare case that they matter.
 _EDGE = 0.95
 _MOST_PASSES = 12
-_MOST_TESTS_PER_PARAMETER = 20
+_MOST_TESTS_PER_PARAMETER = {1: 25, 2: 25, 3: 10}
 
 
 def resolving(
@@ -40,7 +40,10 @@ def resolving(
     Cells at the `spared` vertices are left alone.
     """
     densest = max(term.network.num_parameters / len(term.components) for term in terms)
-    most = max(_MOST_TESTS_PER_PARAMETER * densest, 1.3 * partition.tests_per_component)
+    most = max(
+        _MOST_TESTS_PER_PARAMETER[min(system.spatial_axes, 3)] * densest,
+        1.5 * partition.tests_per_component,
+    )
     for _ in range(_MOST_PASSES):
         waves = _half_waves(partition.mesh, terms, setting)
         for vertex in spared:
@@ -48,8 +51,8 @@ def resolving(
         # A higher degree adds half as many tests again; splitting a cell adds three times its own.
         while np.mean(waves > _SHARE * partition.degree) > 0.03 and partition.can_raise_degree:
             partition = partition.of_degree(partition.degree + 1, system)
-        marked = np.flatnonzero(waves > _SHARE * partition.degree)
-        if not len(marked) or partition.is_full or partition.tests_per_component > most:
+        coarse = np.argsort(-waves, kind="stable")[: np.sum(waves > _SHARE * partition.degree)]
+        if not len(marked := partition.affordable(coarse, most)):
             break
         partition = partition.refined(marked)
     return partition.holding(densest, system)
