@@ -129,3 +129,7 @@ def random_points(mesh, count, seed=0):
         corners = basix.geometry(basix.CellType[block.cell_type])
         reference[rows] = rng.dirichlet(np.full(len(corners), 0.7), len(rows)) @ corners
     return cells, reference
+
+
+def count_entities(mesh, dim):
+    return len(mesh.topology.once(dim, mesh.topology.rows(dim)))

@@ -11,6 +11,7 @@ from mesh_samples import (
     bend,
     cell_measures,
     cells_of,
+    count_entities,
     entity_centres,
     random_points,
     sample,
@@ -30,8 +31,6 @@ from pgkinn_ufl.mesh.generators import (
 from pgkinn_ufl.mesh.reference import reference_nodes
 from pgkinn_ufl.mesh.topology import (
     connected_components,
-    entities,
-    exterior_facets,
     interior_facets,
     set_keys,
 )
@@ -107,9 +106,9 @@ def test_generators_refuse(call, message):
 @pytest.mark.parametrize("kind", TYPES)
 def test_topology_has_the_euler_characteristic_of_a_ball(kind):
     mesh = sample(kind, 3, warp=bend)
-    assert sum((-1) ** dim * entities(mesh, dim).count for dim in range(mesh.dim + 1)) == 1
+    assert sum((-1) ** dim * count_entities(mesh, dim) for dim in range(mesh.dim + 1)) == 1
     inner = interior_facets(mesh)
-    assert len(inner) + len(exterior_facets(mesh)) == entities(mesh, mesh.dim - 1).count
+    assert len(inner) + len(mesh.topology.exterior_facets) == count_entities(mesh, mesh.dim - 1)
     sides = [entity_centres(mesh, mesh.dim - 1, inner[:, side]) for side in (0, 1)]
     np.testing.assert_allclose(*sides, atol=1e-14)
     assert connected_components(mesh)[0] == connected_components(mesh, "facets")[0] == 1

@@ -16,7 +16,7 @@ from pgkinn_ufl.language.functions import conditional, exp, max_value
 from pgkinn_ufl.language.terminals import Constant, FacetNormal, Parameter, SpatialCoordinate
 from pgkinn_ufl.mesh.generators import create_interval, create_unit_square
 from pgkinn_ufl.mesh.refine import refine, split_at
-from pgkinn_ufl.mesh.storage import from_arrays
+from pgkinn_ufl.mesh.storage import from_arrays, to_arrays
 
 
 def test_expressions_and_functions_move_all_nodes():
@@ -93,7 +93,7 @@ def assert_same(mesh, other):
 def test_arrays_restore_a_mesh_to_the_last_bit(kind, tmp_path):
     root = sample(kind, 2, 2 if kind in TYPES[:4] else 1, bend)
     for mesh in (root, split_at(root, [0], [0.3] * 12) if root.dim < 3 else refine(root)):
-        arrays, metadata = mesh.to_arrays()
+        arrays, metadata = to_arrays(mesh)
         np.savez(tmp_path / "mesh.npz", **arrays)
         with np.load(tmp_path / "mesh.npz", allow_pickle=False) as stored:
             restored = from_arrays(stored, json.loads(json.dumps(metadata)))
@@ -101,7 +101,7 @@ def test_arrays_restore_a_mesh_to_the_last_bit(kind, tmp_path):
         assert_same(mesh.root, restored.root)
 
 
-SAVED = refine(sample("mixed2", order=2, warp=bend)).to_arrays()
+SAVED = to_arrays(refine(sample("mixed2", order=2, warp=bend)))
 DAMAGE = [
     lambda array: array[1:],
     lambda array: array[..., None],

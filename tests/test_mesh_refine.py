@@ -6,6 +6,7 @@ from mesh_samples import (
     TYPES,
     bend,
     cell_measures,
+    count_entities,
     disc,
     entity_centres,
     positions,
@@ -33,7 +34,7 @@ def assert_conforming(mesh):
     check_cells(mesh, "the refined mesh")
     kept = len(mesh.root.points)
     np.testing.assert_array_equal(mesh.points[:kept], mesh.root.points)
-    assert mesh.topology.entities(0).count == len(mesh.points)
+    assert count_entities(mesh, 0) == len(mesh.points)
 
 
 def quality(mesh):

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from pgkinn_ufl.errors import FormError
-from pgkinn_ufl.spaces.quadrature import SCHEMES, cell_rule, depth_inside, facet_rule
+from pgkinn_ufl.mesh.reference import reference_cell
+from pgkinn_ufl.spaces.quadrature import SCHEMES, cell_rule, facet_rule
 
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron", "prism", "pyramid"]
 
@@ -39,7 +40,7 @@ def assert_exact(cell, points, weights, degree):
 def test_gauss_rules_are_exact_positive_and_interior(cell, scheme):
     for degree in range(10):
         points, weights = cell_rule(cell, degree, scheme)
-        assert weights.min() > 0 and depth_inside(cell, points).min() > 0
+        assert weights.min() > 0 and reference_cell(cell).depth(points).min() > 0
         assert_exact(cell, points, weights, degree)
 
 
@@ -70,7 +71,7 @@ def test_composite_rules_converge(cell, scheme, exact_to, rate):
 def test_monte_carlo_is_uniform(cell):
     points, weights = cell_rule(cell, 30, "monte_carlo")
     gauss_points, gauss_weights = cell_rule(cell, 30, "gauss")
-    assert points.shape == gauss_points.shape and depth_inside(cell, points).min() > 0
+    assert points.shape == gauss_points.shape and reference_cell(cell).depth(points).min() > 0
     assert weights.sum() == pytest.approx(gauss_weights.sum())
     error = (weights @ points - gauss_weights @ gauss_points) / weights.sum()
     assert np.abs(error).max() < 1 / np.sqrt(len(weights))

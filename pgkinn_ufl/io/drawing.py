@@ -19,6 +19,7 @@ from pgkinn_ufl.io.sampling import Samples, divisions_for, group_rows, is_cellwi
 from pgkinn_ufl.mesh.mesh import Mesh
 from pgkinn_ufl.mesh.reference import reference_cell
 from pgkinn_ufl.mesh.summary import group_label
+from pgkinn_ufl.mesh.topology import incidence_keys
 
 _SURFACE_CELLS = 12_000  # matplotlib sorts and paints 3D faces one by one
 _MOST_LINES = 60_000  # more edges than these would only blacken the picture
@@ -180,7 +181,7 @@ def draw_mesh(ax: Any, scene: Scene) -> None:
     if mesh.dim == 3:
         _draw_solid_mesh(ax, scene, colours)
     else:
-        edges = mesh.topology.once(1, mesh.topology.spanned(1, np.ones(len(mesh.points), bool)))
+        edges = mesh.topology.once(1, mesh.topology.rows(1))
         if len(edges) <= _MOST_LINES:
             _draw_entities(ax, scene, 1, edges, "0.45", 0.4)
     handles, labels = [], []
@@ -194,7 +195,7 @@ def draw_mesh(ax: Any, scene: Scene) -> None:
     if mesh.dim == 2:
         _draw_outline(ax, scene)
     elif mesh.dim == 1:
-        ends = mesh.topology.spanned(0, np.ones(len(mesh.points), bool))
+        ends = mesh.topology.rows(0)
         ax.plot(x := scene.shapes(0, ends).ravel(), 0 * x, "|", color="0.2")
         ax.set_yticks([])
     if handles:
@@ -226,7 +227,7 @@ def _draw_solid_mesh(ax: Any, scene: Scene, colours: dict[int, np.ndarray]) -> N
         if mesh.groups[index].dim == 3:
             painted[np.isin(facets[:, 0], rows[:, 0])] = colour
         elif mesh.groups[index].dim == 2:
-            painted[np.isin(facets @ [16, 1], rows @ [16, 1])] = colour
+            painted[np.isin(incidence_keys(facets), incidence_keys(rows))] = colour
     polygons, order = [], []
     for block, own, _ in mesh.by_block(facets[:, 0]):
         for local in np.unique(facets[own, 1]).tolist():

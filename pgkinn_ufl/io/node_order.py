@@ -12,6 +12,8 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
+from pgkinn_ufl.mesh.reference import lagrange_element
+
 Place = tuple[int, ...]
 
 # Vertices go round the cell in all file formats; basix numbers them like a tensor product.
@@ -110,12 +112,6 @@ def entities(cell_type: str, dim: int) -> tuple[tuple[int, ...], ...]:
     return tuple(entity for entity in listed if (len(entity) == 2) == (dim == 1))
 
 
-def _lagrange(cell_type: str, order: int) -> basix.finite_element.FiniteElement:
-    return basix.create_element(
-        basix.ElementFamily.P, basix.CellType[cell_type], order, basix.LagrangeVariant.equispaced
-    )
-
-
 @cache
 def to_basix(layout: Layout) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     """Return (columns, weights) that turn a file's cell into a full Lagrange cell of basix.
@@ -125,7 +121,7 @@ def to_basix(layout: Layout) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     """
     if layout.dim == 0:
         return np.zeros(1, dtype=np.int64), np.zeros((0, 1))
-    points = np.asarray(_lagrange(layout.cell_type, layout.order).points)
+    points = np.asarray(lagrange_element(layout.cell_type, layout.order).points)
     wanted = [tuple(place) for place in np.rint(layout.order * points).astype(int).tolist()]
     column = {place: index for index, place in enumerate(lattice(layout))}
     missing = [place for place in wanted if place not in column]
@@ -142,7 +138,7 @@ def _blend_edges(layout: Layout, points: NDArray[np.float64]) -> NDArray[np.floa
     At order 2 these are the usual serendipity functions. On a face they depend on that face's
     nodes alone, so neighbouring cells agree.
     """
-    order, linear = layout.order, _lagrange(layout.cell_type, 1)
+    order, linear = layout.order, lagrange_element(layout.cell_type, 1)
     column = {place: index for index, place in enumerate(lattice(layout))}
     corners = np.rint(linear.points).astype(int)
     vertex_columns = [column[tuple(order * corner)] for corner in corners]

@@ -132,8 +132,7 @@ def divisions_for(count: int, dim: int, usual: int | None = None) -> int:
 
 def group_rows(mesh: Mesh, index: int) -> np.ndarray:
     """The rows [cell, local entity] of a group, on a mesh that may be refined."""
-    rows = mesh.root.members[index]
-    return inherit(mesh, mesh.groups[index].dim, rows)[0] if len(rows) else rows
+    return inherit(mesh, mesh.groups[index].dim, mesh.root.members[index])
 
 
 def is_cellwise_constant(scalars: Sequence[sympy.Expr]) -> bool:

@@ -21,6 +21,7 @@ from pgkinn_ufl.language.serialise import to_json
 from pgkinn_ufl.language.symbols import ConstantSymbol, Diameter, Jet, Normal, ParameterSymbol
 from pgkinn_ufl.language.terminals import Constant, Parameter
 from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.mesh.storage import to_arrays
 from pgkinn_ufl.solvers.report import Report
 from pgkinn_ufl.spaces.elements import KAN, MLP, MixedElement, PolynomialElement, ProductKAN
 from pgkinn_ufl.spaces.field import Field, NodalTerm, Term
@@ -75,7 +76,7 @@ class Saver:
         write_archive(path, as_json(header, arrays), arrays)
 
     def _mesh(self, mesh: Mesh) -> dict[str, Any]:
-        arrays, metadata = mesh.to_arrays()
+        arrays, metadata = to_arrays(mesh)
         metadata.pop("root", None)
         own = {name: array for name, array in arrays.items() if not name.startswith("root.")}
         if mesh.lineage:

@@ -79,28 +79,26 @@ def patches_of(mesh: Mesh) -> Sequence[Patch]:
     return patches
 
 
-def inherit(mesh: Mesh, dim: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The parts of the root's entities [cell, local entity], and the row that each is part of."""
+def inherit(mesh: Mesh, dim: int, rows: np.ndarray) -> np.ndarray:
+    """The rows [cell, local entity] of the parts of some of the root's entities."""
     if mesh.lineage is None or not len(rows):
-        return rows, np.arange(len(rows))
+        return rows
     # An entity of a convex cell is known by the facets that it lies on.
     keys = rows[:, 0] * 64
     for block, own, _ in mesh.root.by_block(rows[:, 0]):
         cell = reference_cell(block.cell_type)
         keys[own] += _common_sides(cell.sides[None], cell.entities[dim])[0, rows[own, 1]]
-    order = np.argsort(keys)
+    keys.sort()
     involved = np.zeros(mesh.root.num_cells, dtype=bool)
     involved[rows[:, 0]] = True
-    parts, parents = [], []
+    parts = []
     for patch, start in zip(mesh.lineage.patches, mesh.offsets, strict=False):
         cells = np.flatnonzero(involved[patch.root_cells])
         sides = _common_sides(patch.sides[cells], reference_cell(patch.cell_type).entities[dim])
         wanted = patch.root_cells[cells, None] * 64 + sides
-        parent = order.take(np.searchsorted(keys[order], wanted), mode="clip")
-        hit, local = np.nonzero(keys[parent] == wanted)
+        hit, local = np.nonzero(keys.take(np.searchsorted(keys, wanted), mode="clip") == wanted)
         parts.append(np.column_stack([start + cells[hit], local]))
-        parents.append(parent[hit, local])
-    return np.concatenate(parts), np.concatenate(parents)
+    return np.concatenate(parts)
 
 
 def _common_sides(sides: np.ndarray, entities: list[list[int]]) -> np.ndarray:

@@ -229,12 +229,6 @@ class Mesh:
         """The ordinary mesh at these values of the Parameters, as in `{"length": 2.0}`."""
         return motion.at(self, parameters)
 
-    def to_arrays(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        """Arrays and JSON-able metadata that `from_arrays` restores; `mapping` is left out."""
-        from pgkinn_ufl.mesh.storage import to_arrays  # which imports this module
-
-        return to_arrays(self)
-
     def __str__(self) -> str:
         return summary.as_text(self)
 

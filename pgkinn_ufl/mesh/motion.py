@@ -127,7 +127,7 @@ def _as_root(mesh: Mesh) -> Mesh:
     if mesh.lineage is None:
         return mesh
     members = tuple(
-        mesh.topology.once(group.dim, inherit(mesh, group.dim, rows)[0]) if len(rows) else rows
+        mesh.topology.once(group.dim, inherit(mesh, group.dim, rows)) if len(rows) else rows
         for group, rows in zip(mesh.groups, mesh.root.members, strict=True)
     )
     groups = (replace(g, size=len(rows)) for g, rows in zip(mesh.groups, members, strict=True))

@@ -45,6 +45,10 @@ class ReferenceCell:
         """How far points (n, dim) lie beyond each facet, (n, facets)."""
         return points @ self.normals.T - self.levels
 
+    def depth(self, points: np.ndarray) -> np.ndarray:
+        """The distance (n,) of points from the nearest facet's plane, negative outside."""
+        return -self.excess(points).max(axis=-1)
+
     def clamp(self, points: np.ndarray) -> np.ndarray:
         """Points of the cell near the given ones (n, dim)."""
         rays = np.clip(points, 0, 1) - self.centre
@@ -57,7 +61,7 @@ def reference_cell(cell_type: str) -> ReferenceCell:
     kind = basix.CellType[cell_type]
     vertices, entities = np.array(basix.geometry(kind), dtype=np.float64), basix.topology(kind)
     dim = CELL_DIMS[cell_type]
-    normals = np.array(basix.cell.facet_outward_normals(kind) if dim > 1 else [[-1.0], [1.0]])
+    normals = np.array(basix.cell.facet_outward_normals(kind)) + 0.0  # no negative zeros
     sides = np.zeros(len(vertices), dtype=np.uint8)
     for number, facet in enumerate(entities[dim - 1]):
         sides[facet] |= 1 << number
@@ -136,5 +140,5 @@ def chunks(count: int, cost: int = 1) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-def point_text(point: np.ndarray) -> str:
-    return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"
+def point_text(point: np.ndarray, digits: int = 6) -> str:
+    return "(" + ", ".join(f"{value:.{digits}g}" for value in point) + ")"

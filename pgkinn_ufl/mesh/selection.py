@@ -81,7 +81,7 @@ def select_constrained(mesh: Mesh, where: Any) -> dict[int, np.ndarray]:
 
 
 def _inherited(mesh: Mesh, dim: int, parts: list[np.ndarray]) -> np.ndarray:
-    return inherit(mesh, dim, unique_rows(np.concatenate(parts)))[0]
+    return inherit(mesh, dim, unique_rows(np.concatenate(parts)))
 
 
 def _places(where: Any, or_all: bool = False) -> list[Any]:

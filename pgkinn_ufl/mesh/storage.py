@@ -16,6 +16,7 @@ _HIGHEST_ORDER = 15  # simplices cut from curved hexahedra have three times thei
 
 
 def to_arrays(mesh: Mesh) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """Arrays and JSON-able metadata that `from_arrays` restores; `mapping` is left out."""
     arrays = {"points": mesh.points}
     metadata: dict[str, Any] = {"blocks": [[b.cell_type, int(b.order)] for b in mesh.blocks]}
     for index, block in enumerate(mesh.blocks):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -17,10 +16,18 @@ if TYPE_CHECKING:
     from pgkinn_ufl.mesh.mesh import CellBlock, Mesh
 
 
+_MOST_LOCAL = 16  # no cell has as many entities of one dimension
+
+
 def set_keys(rows: np.ndarray) -> np.ndarray:
     """One integer for each row (n, m) of numbers >= -1, equal for rows that are permutations."""
+    return row_keys(np.sort(rows, axis=1))
+
+
+def row_keys(rows: np.ndarray) -> np.ndarray:
+    """Integers that sort as the rows do: far quicker to compare than the rows themselves."""
     base = int(rows.max(initial=0)) + 2
-    columns = np.sort(rows, axis=1).T
+    columns = rows.T
     keys = columns[0] + 1
     for column in columns[1:]:
         if (int(keys.max(initial=0)) + 1) * base >= 2**63:
@@ -33,18 +40,15 @@ def padded(rows: np.ndarray, width: int) -> np.ndarray:
     return np.pad(rows, ((0, 0), (0, width - rows.shape[1])), constant_values=-1)
 
 
+def incidence_keys(rows: np.ndarray) -> np.ndarray:
+    """One integer for each row [cell, local entity], (..., 2) -> (...)."""
+    return rows[..., 0] * _MOST_LOCAL + rows[..., 1]
+
+
 def unique_rows(rows: np.ndarray) -> np.ndarray:
     """Rows [cell, local entity], sorted and without repeats."""
-    keys = np.sort(rows[:, 0] * 16 + rows[:, 1])
-    return np.column_stack(np.divmod(keys[np.diff(keys, prepend=-1) != 0], 16))
-
-
-@dataclass(frozen=True, eq=False)
-class Entities:
-    """The entities of one dimension, numbered from 0."""
-
-    count: int
-    of_cells: list[np.ndarray]  # for each block, (cells, local entities)
+    keys = np.sort(incidence_keys(rows))
+    return np.column_stack(np.divmod(keys[np.diff(keys, prepend=-1) != 0], _MOST_LOCAL))
 
 
 class Topology:
@@ -54,7 +58,6 @@ class Topology:
         self.blocks = blocks
         self.dim = CELL_DIMS[blocks[0].cell_type]
         self.offsets = np.cumsum([0, *map(len, blocks)])
-        self._entities: dict[int, Entities] = {}
 
     def local(self, dim: int) -> list[list[list[int]]]:
         """For each block, the vertices of each local entity."""
@@ -67,6 +70,11 @@ class Topology:
         block = np.searchsorted(starts, numbers, side="right") - 1
         cells, local = np.divmod(numbers - starts[block], each[block])
         return np.stack([cells + self.offsets[block], local], axis=-1)
+
+    def rows(self, dim: int) -> np.ndarray:
+        """The rows [cell, local entity] of all incidences."""
+        each = [len(local) for local in self.local(dim)]
+        return self.incidences(dim, np.arange(np.diff(self.offsets) @ each))
 
     def width(self, dim: int) -> int:
         return max(len(entity) for local in self.local(dim) for entity in local)
@@ -102,18 +110,6 @@ class Topology:
         first = np.unique(set_keys(self.vertices(dim, rows)), return_index=True)[1]
         return rows[np.sort(first)]
 
-    def entities(self, dim: int) -> Entities:
-        if dim not in self._entities:
-            distinct, numbers = np.unique(set_keys(self.vertices(dim)), return_inverse=True)
-            self._entities[dim] = Entities(len(distinct), self.per_block(dim, numbers))
-        return self._entities[dim]
-
-    def per_block(self, dim: int, values: np.ndarray) -> list[np.ndarray]:
-        """Values for all incidences, as one array (cells, local entities) for each block."""
-        each = [len(local) for local in self.local(dim)]
-        parts = np.split(values, np.cumsum(each * np.diff(self.offsets))[:-1])
-        return [part.reshape(-1, count) for part, count in zip(parts, each, strict=True)]
-
     @cached_property
     def facet_incidences(self) -> tuple[np.ndarray, np.ndarray]:
         """The incidences (n,) that are alone on their facet, and the pairs (m, 2) that are not."""
@@ -130,6 +126,7 @@ class Topology:
 
     @cached_property
     def exterior_facets(self) -> np.ndarray:
+        """Sorted rows [cell, local facet], (n, 2). Both faces of a slit are exterior."""
         return self.incidences(self.dim - 1, self.facet_incidences[0])
 
     @cached_property
@@ -137,22 +134,7 @@ class Topology:
         return self.incidences(self.dim - 1, self.facet_incidences[1])
 
     def is_exterior(self, facets: np.ndarray) -> np.ndarray:
-        return np.isin(facets @ [16, 1], self.exterior_facets @ [16, 1])
-
-
-def entities(mesh: Mesh, dim: int) -> Entities:
-    """Global numbers for the entities of a dimension; vertices keep their own."""
-    return mesh.topology.entities(dim)
-
-
-def entity_vertices(mesh: Mesh, dim: int, rows: np.ndarray) -> np.ndarray:
-    """The vertices of rows [cell, local entity]; a triangle among quadrilaterals ends in -1."""
-    return mesh.topology.vertices(dim, rows)
-
-
-def exterior_facets(mesh: Mesh) -> np.ndarray:
-    """Sorted rows [cell, local facet], (n, 2). Both faces of a slit are exterior."""
-    return mesh.topology.exterior_facets
+        return np.isin(incidence_keys(facets), incidence_keys(self.exterior_facets))
 
 
 def interior_facets(mesh: Mesh) -> np.ndarray:

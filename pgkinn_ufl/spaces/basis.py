@@ -8,12 +8,12 @@ import numpy as np
 
 from pgkinn_ufl.errors import FormError
 from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.mesh.reference import chunks
 from pgkinn_ufl.spaces.numbering import number_dofs
 from pgkinn_ufl.spaces.periodic import Translations, as_translations, identify_periodic
 from pgkinn_ufl.spaces.shape_functions import shape_functions
 
 DEGREES = {"Lagrange": range(1, 11), "HatBubble": range(11), "DG": range(1)}
-_POINTS_PER_CHUNK = 200_000
 
 
 class ScalarBasis:
@@ -59,10 +59,8 @@ class ScalarBasis:
         coordinates = np.empty((self.size, self.mesh.dim))
         for block, dofs in enumerate(self.cell_dofs):
             owned, cells, local = self._owners(dofs)
-            step = max(_POINTS_PER_CHUNK // dofs.shape[1], 1)
-            chunks = np.split(np.arange(len(dofs)), range(step, len(dofs), step))
-            nodes = self.reference_nodes[block]
-            x = np.concatenate([self.mesh.geometry(block, chunk, nodes)[0] for chunk in chunks])
+            nodes, parts = self.reference_nodes[block], chunks(*dofs.shape)
+            x = np.concatenate([self.mesh.geometry(block, part, nodes)[0] for part in parts])
             coordinates[owned] = x[cells, local]
         return coordinates
 

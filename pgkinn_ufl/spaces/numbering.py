@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.mesh.topology import row_keys
 from pgkinn_ufl.spaces.shape_functions import ShapeFunctions
 
 
@@ -25,7 +26,8 @@ def number_dofs(mesh: Mesh, shapes: Sequence[ShapeFunctions]) -> tuple[list[np.n
                     vertices, local = _oriented(block.vertices, shape, dim, entity)
                     by_corners[vertices.shape[1]].append((vertices, local, dofs))
         for entities in by_corners.values():
-            numbers = _number_rows(np.vstack([entity[0] for entity in entities]))
+            keys = row_keys(np.vstack([entity[0] for entity in entities]))
+            numbers = np.unique(keys, return_inverse=True)[1]
             each, start = entities[0][1].shape[1], 0
             for _, local, dofs in entities:
                 first = size + each * numbers[start : start + len(dofs), None]
@@ -52,18 +54,6 @@ def _oriented(
         return vertices, own[None]
     vertex_orders, dof_orders = shape.symmetries(dim, entity)
     base = int(vertices.max(initial=0)) + 1
-    way = (vertices[:, vertex_orders[:, 0]] * base + vertices[:, vertex_orders[:, 1]]).argmin(
-        axis=1
-    )
+    first, second = vertices[:, vertex_orders[:, 0]], vertices[:, vertex_orders[:, 1]]
+    way = (first * base + second).argmin(axis=1)
     return np.take_along_axis(vertices, vertex_orders[way], axis=1), own[dof_orders][way]
-
-
-def _number_rows(rows: np.ndarray) -> np.ndarray:
-    """Consecutive numbers (n,), equal for equal rows; far quicker than `unique` along an axis."""
-    base = int(rows.max(initial=0)) + 1
-    keys = rows[:, 0]
-    for column in rows.T[1:]:
-        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
-            keys = np.unique(keys, return_inverse=True)[1]
-        keys = keys * base + column
-    return np.unique(keys, return_inverse=True)[1]

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import basix
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -11,12 +10,16 @@ from scipy.spatial import KDTree
 
 from pgkinn_ufl.errors import FormError, MeshError
 from pgkinn_ufl.mesh.mesh import Mesh
-from pgkinn_ufl.spaces.quadrature import depth_inside
+from pgkinn_ufl.mesh.reference import point_text, reference_cell
 from pgkinn_ufl.spaces.shape_functions import ShapeFunctions
 
 Translations = tuple[tuple[float, ...], ...]
 
 _MATCH = 1e-5  # of a cell's diameter: mesh files round their coordinates
+_REMEDY = (
+    "Along a periodic axis the two sides must be a translation by the mesh's extent apart, and "
+    "meshed alike (in gmsh: Periodic Curve or Periodic Surface)."
+)
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ def _boundary(
     centres = np.empty((len(facets), mesh.dim))
     parts = []
     for block, shape in enumerate(shapes):
-        corners = basix.geometry(basix.CellType[shape.cell_type])
+        corners = reference_cell(shape.cell_type).vertices
         for facet in np.unique(facets[blocks == block, 1]):
             rows = np.flatnonzero((blocks == block) & (facets[:, 1] == facet))
             cells, local = facets[rows, 0] - mesh.offsets[block], shape.closure_dofs[-2][facet]
@@ -94,8 +97,7 @@ def _matching_dofs(mesh: Mesh, boundary: _Boundary, shift: np.ndarray) -> np.nda
     if not paired.any():
         raise MeshError(
             f"No boundary facet lies {_text(shift)} from another, in a mesh that spans "
-            f"{_text(mesh.bounding_box[0])} to {_text(mesh.bounding_box[1])}. Give periodic the "
-            "exact translation from one side to the opposite one, and mesh both sides alike."
+            f"{_text(mesh.bounding_box[0])} to {_text(mesh.bounding_box[1])}. {_REMEDY}"
         )
 
     # The facet's number is one more coordinate, which keeps the two faces of a slit apart.
@@ -115,23 +117,20 @@ def _in_mesh(mesh: Mesh, points: np.ndarray) -> np.ndarray:
     if not len(points):
         return inside
     cells, reference = mesh.locate(points, strict=False)
-    for index, block in enumerate(mesh.blocks):
-        start, stop = mesh.offsets[index : index + 2]
-        rows = np.flatnonzero((cells >= start) & (cells < stop))
-        if len(rows):
-            x = mesh.geometry(index, cells[rows] - start, reference[rows, None])[0][:, 0]
-            gap = np.linalg.norm(x - points[rows], axis=1) / mesh.cell_diameters[cells[rows]]
-            inside[rows] = np.maximum(gap, -depth_inside(block.cell_type, reference[rows])) < 1e-8
+    for block, rows, local in mesh.by_block(cells):
+        x = block.geometry(local, reference[rows, None])[0][:, 0]
+        gap = np.linalg.norm(x - points[rows], axis=1) / block.diameters[local]
+        depth = reference_cell(block.cell_type).depth(reference[rows])
+        inside[rows] = np.maximum(gap, -depth) < 1e-8
     return inside
 
 
 def _mismatch(shift: np.ndarray, cause: str) -> MeshError:
     return MeshError(
         f"The mesh is not periodic under the translation {_text(shift)}: {cause} on the other "
-        "side. Check that the translation spans the domain, and mesh both sides alike "
-        "(in gmsh: Periodic Curve or Periodic Surface)."
+        f"side. {_REMEDY}"
     )
 
 
 def _text(point: np.ndarray) -> str:
-    return "(" + ", ".join(f"{value:.9g}" for value in point) + ")"
+    return point_text(point, 9)  # a mismatch may be slight

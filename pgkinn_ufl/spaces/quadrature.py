@@ -9,6 +9,7 @@ import basix
 import numpy as np
 
 from pgkinn_ufl.errors import FormError
+from pgkinn_ufl.mesh.reference import CELL_DIMS, reference_cell
 
 Rule = tuple[np.ndarray, np.ndarray]  # points (q, dim), weights (q,)
 
@@ -47,27 +48,13 @@ def facet_rule(
     return _facet_rule(cell_type, int(local_facet), int(degree), scheme or "default")
 
 
-@cache
-def facet_planes(cell_type: str) -> tuple[np.ndarray, np.ndarray]:
-    """Unit outward normals (facets, dim) and offsets: inside, `points @ normals.T <= offsets`."""
-    cell = basix.CellType[cell_type]
-    normals = np.array(basix.cell.facet_outward_normals(cell)) + 0.0  # no negative zeros
-    return normals, (basix.geometry(cell) @ normals.T).max(axis=0)
-
-
-def depth_inside(cell_type: str, points: np.ndarray) -> np.ndarray:
-    """Distance (n,) of reference points from the nearest facet's plane, negative outside."""
-    normals, offsets = facet_planes(cell_type)
-    return (offsets - points @ normals.T).min(axis=-1)
-
-
 def _check(cell_type: str, degree: int, scheme: str | None) -> None:
     if scheme is not None and scheme not in SCHEMES:
         raise FormError(f"Unknown quadrature scheme {scheme!r}. Use one of: {', '.join(SCHEMES)}.")
     if isinstance(degree, bool) or not isinstance(degree, Integral) or degree < 0:
         raise FormError(f"A quadrature degree must be a whole number, 0 or more; got {degree!r}.")
     along_edge = int(degree) + 1 if scheme in ("trapezoidal", "simpson") else int(degree) // 2 + 1
-    if degree > _MAX_DEGREE or along_edge ** facet_planes(cell_type)[0].shape[1] > _MAX_POINTS:
+    if degree > _MAX_DEGREE or along_edge ** CELL_DIMS[cell_type] > _MAX_POINTS:
         raise FormError(
             f"Quadrature degree {degree} is too high for a {cell_type}: the limits are degree "
             f"{_MAX_DEGREE} and {_MAX_POINTS:,} points per cell. Lower it and refine the mesh."
@@ -93,13 +80,12 @@ def _cell_rule(cell_type: str, degree: int, scheme: str) -> Rule:
 def _facet_rule(
     cell_type: str, facet: int, degree: int, scheme: str
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    cell = basix.CellType[cell_type]
-    corners = basix.geometry(cell)[basix.topology(cell)[-2][facet]]
-    normal = facet_planes(cell_type)[0][facet]
-    dim = len(normal)
+    cell = reference_cell(cell_type)
+    corners, normal, dim = cell.vertices[cell.facets[facet]], cell.normals[facet], cell.dim
     if dim == 1:
         return corners, np.ones(1), normal
-    points, weights = _cell_rule(basix.cell.subentity_types(cell)[-2][facet].name, degree, scheme)
+    facet_type = basix.cell.subentity_types(basix.CellType[cell_type])[-2][facet].name
+    points, weights = _cell_rule(facet_type, degree, scheme)
     tangents = corners[1:dim] - corners[0]  # reference facets are affine images
     stretch = math.sqrt(np.linalg.det(tangents @ tangents.T))
     return corners[0] + points @ tangents, weights * stretch, normal
@@ -125,7 +111,7 @@ def _efficient(cell_type: str, degree: int) -> Rule:
     usable = [
         (points, weights)
         for points, weights in rules
-        if weights.min() > 0 and depth_inside(cell_type, points).min() > 1e-9
+        if weights.min() > 0 and reference_cell(cell_type).depth(points).min() > 1e-9
     ]
     usable.append(_from_basix(cell_type, degree, "gauss_jacobi"))
     return min(usable, key=lambda rule: len(rule[1]))
@@ -179,5 +165,5 @@ def _monte_carlo(cell_type: str, degree: int) -> Rule:
     points = np.empty((0, dim))
     while len(points) < count:
         drawn = random.random((count, dim))
-        points = np.vstack([points, drawn[depth_inside(cell_type, drawn) > 0]])
+        points = np.vstack([points, drawn[reference_cell(cell_type).depth(drawn) > 0]])
     return points[:count], np.full(count, gauss_weights.sum() / count)

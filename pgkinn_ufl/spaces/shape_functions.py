@@ -7,8 +7,7 @@ from typing import Any
 import basix
 import numpy as np
 
-from pgkinn_ufl.mesh.reference import lagrange_element
-from pgkinn_ufl.spaces.quadrature import facet_planes
+from pgkinn_ufl.mesh.reference import lagrange_element, reference_cell
 
 # The degree of the product of a cell's facet planes, in the sense of its Lagrange spaces.
 _ENVELOPE_DEGREE = {
@@ -41,8 +40,8 @@ class ShapeFunctions:
         self.num_nodal = self._lagrange.dim
         self.nodes = np.array(self._lagrange.points)  # (local, dim); a bubble's is the centre
         self.dim = self.nodes.shape[1]
-        self.centre = basix.geometry(self._cell).mean(axis=0)
-        self.entity_vertices = basix.topology(self._cell)  # [entity dim][entity] -> vertices
+        self.centre = reference_cell(cell_type).centre
+        self.entity_vertices = reference_cell(cell_type).entities  # by dimension, then entity
         self.entity_types = basix.cell.subentity_types(self._cell)
         self.entity_dofs = [list(dofs) for dofs in self._lagrange.entity_dofs]
         self.closure_dofs = [list(dofs) for dofs in self._lagrange.entity_closure_dofs]
@@ -108,7 +107,8 @@ class ShapeFunctions:
 
     def _bubbles(self, points: np.ndarray, order: int) -> np.ndarray:
         table = self._polynomials(points, order) / self._peaks
-        for normal, offset in zip(*facet_planes(self.cell_type), strict=True):
+        cell = reference_cell(self.cell_type)
+        for normal, offset in zip(cell.normals, cell.levels, strict=True):
             height = offset - self.centre @ normal
             product = table * ((offset - points @ normal) / height)[:, None]
             for counts in _derivatives(self.dim, order):  # Leibniz's rule for an affine factor

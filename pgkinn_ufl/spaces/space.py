@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pgkinn_ufl.errors import FormError
+from pgkinn_ufl.language.symbols import AXIS_NAMES
 from pgkinn_ufl.mesh.mesh import Mesh
 from pgkinn_ufl.spaces.basis import ScalarBasis, scalar_basis
 from pgkinn_ufl.spaces.elements import (
@@ -16,8 +17,6 @@ from pgkinn_ufl.spaces.elements import (
     SimpleElement,
     as_element,
 )
-
-_AXIS_NAMES = {"x": 0, "y": 1, "z": 2}
 
 
 class FunctionSpace:
@@ -96,7 +95,7 @@ def _periodic_axes(mesh: Mesh, periodic: Any) -> tuple[int, ...]:
     if periodic is True:
         return tuple(range(mesh.dim))
     listed = periodic if isinstance(periodic, list | tuple) else [periodic]
-    axes = [_AXIS_NAMES.get(axis, axis) if isinstance(axis, str) else axis for axis in listed]
+    axes = [AXIS_NAMES.index(a) if isinstance(a, str) and a in AXIS_NAMES else a for a in listed]
     if not all(
         isinstance(axis, Integral) and not isinstance(axis, bool) and 0 <= int(axis) < mesh.dim
         for axis in axes
