@@ -17,10 +17,7 @@ Network = Callable[..., Any]  # an element, from its shape and inputs
 
 def network(mesh: Any, element: Any) -> Any:
     """Every row starts alike: random hidden layers, and a last layer of zeros."""
-    function = pg.Function(pg.functionspace(mesh, element))
-    for term in function.field.networks:
-        term.blank = None
-    return function
+    return pg.Function(pg.functionspace(mesh, element))
 
 
 def petrov_galerkin(residual: Any, w: Any, bcs: Any, penalty: float | None = None) -> Loss:

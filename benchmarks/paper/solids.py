@@ -47,11 +47,12 @@ def plate_petrov_galerkin(element: Network) -> Run:
 
 
 def plate_energy(element: Network) -> Run:
+    """Simpson's rule has points on the loaded edge; a KAN hides strain outside Gauss's."""
     _, w, u, errors = _plate(element)
     density = inner(stress(u, E, NU, True), grad(u)) / 2
     loss, validation = (
-        methods.energy(density * dx(degree=d) - PULL * u[0] * ds("right", d + 4), w)
-        for d in (DEGREE, FINER)
+        methods.energy(density * measure - PULL * u[0] * ds("right", 12), w)
+        for measure in (dx(degree=6, scheme="simpson"), dx(degree=FINER))
     )
     return Run(loss, errors, validation)
 

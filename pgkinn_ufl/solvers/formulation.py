@@ -21,7 +21,7 @@ RESIDUAL_FELL = "the residual fell to tol times its first value, which does not 
 
 def start_networks(fields: Sequence[Field], options: Options, setting: Setting) -> None:
     """Draw the new networks from the seed. They start as zero, and will not grow."""
-    fixed = replace(options, adapt=False, loss="dual", penalty=None)
+    fixed = replace(options, adapt=False)
     placed = [(field, term) for field in fields for term in field.networks]
     for position, (field, term) in enumerate(placed):
         if term.untouched:
