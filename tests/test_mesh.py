@@ -245,6 +245,15 @@ def test_a_tag_in_two_dimensions(tagged):
     assert list(sizes.values()) == [{1: 1}, {1: 2, 0: 1}, {1: 1}, {2: 2}, {1: 2, 0: 1}, {1: 4}]
 
 
+def test_a_record_of_the_groups_is_a_place(tagged):
+    by_key = {(group.dim, group.id): group for group in tagged.groups}
+    np.testing.assert_array_equal(tagged.select_cells(by_key[2, 7]), tagged.select_cells(7))
+    np.testing.assert_array_equal(tagged.select_facets(by_key[1, 1]), tagged.select_facets("left"))
+    assert list(tagged.select_constrained(by_key[0, 7])) == [0]  # its name has edges too
+    with pytest.raises(MeshError, match="no group"):
+        create_unit_square(1, 1).select_cells(by_key[2, 1])
+
+
 def test_a_group_named_boundary_wins():
     cells = [RawCells("triangle", 1, HALVES), RawCells("interval", 1, np.array([[0, 1]]))]
     mesh = build_mesh(SQUARE, cells, [RawGroup(1, 1, "boundary", [(1, [0])])])

@@ -20,7 +20,9 @@ from pgkinn_ufl.mesh.summary import counted, entity_noun, group_label
 from pgkinn_ufl.mesh.topology import unique_rows
 
 if TYPE_CHECKING:
-    from pgkinn_ufl.mesh.mesh import Mesh
+    from pgkinn_ufl.mesh.mesh import Group, Mesh
+
+    Tag = str | int | Group
 
 _EXAMPLE = "lambda x: np.isclose(x[0], 0) & (x[1] < 1)"
 
@@ -85,7 +87,7 @@ def _inherited(mesh: Mesh, dim: int, parts: list[np.ndarray]) -> np.ndarray:
 
 
 def _places(where: Any, or_all: bool = False) -> list[Any]:
-    """The names, numbers and predicates that make up a place; with `or_all`, None is one too."""
+    """The tags and predicates that make up a place; with `or_all`, None is one too."""
     if where is None and or_all:
         return [None]
     if isinstance(where, np.ndarray | np.generic):
@@ -95,7 +97,8 @@ def _places(where: Any, or_all: bool = False) -> list[Any]:
             raise MeshError("The place is an empty list, which selects nothing. Name a group.")
         return [place for part in where for place in _places(part)]
     is_predicate = callable(where) and not hasattr(type(where), "_sympy_")
-    if is_predicate or (isinstance(where, str | int) and not isinstance(where, bool)):
+    is_tag = isinstance(where, str | int) and not isinstance(where, bool)
+    if is_predicate or is_tag or hasattr(where, "id"):  # the last is one of mesh.groups
         return [where]
     raise MeshError(
         "A place is a group's name or number, a tuple of these, 'boundary', or a predicate such "
@@ -107,11 +110,11 @@ def _is_whole_boundary(mesh: Mesh, place: Any) -> bool:
     return place is None or (place == "boundary" and all(g.name != place for g in mesh.groups))
 
 
-def _matching(mesh: Mesh, tag: str | int) -> list[int]:
-    """The indices of the groups with this name or, failing that, this number."""
-    found = [index for index, group in enumerate(mesh.groups) if group.name == tag]
+def _matching(mesh: Mesh, tag: Tag) -> list[int]:
+    """The indices of this very group, of those with this name or, failing that, this number."""
+    found = [index for index, group in enumerate(mesh.groups) if tag in (group, group.name)]
     if not found and re.fullmatch(r"-?[0-9]{1,30}", str(tag)):
-        found = [index for index, group in enumerate(mesh.groups) if group.id == int(tag)]
+        found = [index for index, group in enumerate(mesh.groups) if group.id == int(str(tag))]
     if found:
         return found
     if not mesh.groups:
@@ -134,7 +137,7 @@ def _listing(mesh: Mesh) -> str:
     )
 
 
-def _members_of_dim(mesh: Mesh, tag: str | int, dim: int) -> np.ndarray:
+def _members_of_dim(mesh: Mesh, tag: Tag, dim: int) -> np.ndarray:
     found = _matching(mesh, tag)
     parts = [_members(mesh, index) for index in found if mesh.groups[index].dim == dim]
     if parts:
@@ -148,7 +151,7 @@ def _members_of_dim(mesh: Mesh, tag: str | int, dim: int) -> np.ndarray:
     )
 
 
-def _constrained(mesh: Mesh, tag: str | int) -> list[int]:
+def _constrained(mesh: Mesh, tag: Tag) -> list[int]:
     """The groups that a condition on a tag means, where it exists in several dimensions."""
     found = _matching(mesh, tag)
     if mesh.groups[found[0]].name == tag:

@@ -74,7 +74,7 @@ class Topology:
     def rows(self, dim: int) -> np.ndarray:
         """The rows [cell, local entity] of all incidences."""
         each = [len(local) for local in self.local(dim)]
-        return self.incidences(dim, np.arange(np.diff(self.offsets) @ each))
+        return self.incidences(dim, np.arange(int(np.diff(self.offsets) @ each)))
 
     def width(self, dim: int) -> int:
         return max(len(entity) for local in self.local(dim) for entity in local)

@@ -13,8 +13,18 @@ from pgkinn_ufl.spaces.field import Field
 from pgkinn_ufl.spaces.space import SubSpace
 
 
+class Targeted:
+    """A condition on some components of every field in a space, or of one `field` alone."""
+
+    target: SubSpace
+    field: Field | None
+
+    def applies_to(self, state: Field) -> bool:
+        return state is self.field if self.field else state.space is self.target.space
+
+
 @dataclass(frozen=True, eq=False)
-class DirichletBC:
+class DirichletBC(Targeted):
     """Values for some components of a space, or of one field in it, at a place."""
 
     values: tuple[sympy.Expr, ...]  # one for each component of the target
