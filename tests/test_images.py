@@ -65,6 +65,12 @@ def test_a_stack_warns(tmp_path):
         np.testing.assert_array_equal(read_pixels(path), EXPECTED)
 
 
+def test_a_path_from_the_home_folder(tmp_path, monkeypatch):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    np.testing.assert_array_equal(read_pixels(f"~/{saved(tmp_path, GREY).name}"), EXPECTED)
+
+
 def test_refusals(tmp_path, monkeypatch):
     with pytest.raises(DataError, match="no such file"):
         read_pixels(tmp_path / "absent.png")

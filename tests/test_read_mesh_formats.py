@@ -271,6 +271,17 @@ def test_vtk_text_with_a_byte_order_mark(tmp_path, encoding):
     assert volume(read_mesh(path)) == pytest.approx(1.5)
 
 
+@pytest.mark.parametrize(
+    ("binary", "newline"), [(True, b"\n"), (False, b"\r\n"), (False, b"\r")], ids=str
+)
+def test_vtk_with_a_legacy_title_and_line_ends(tmp_path, binary, newline):
+    path = tmp_path / "a.vtk"
+    meshio.Mesh(POINTS, CELLS).write(path, binary=binary)
+    version, _, rest = path.read_bytes().split(b"\n", 2)
+    path.write_bytes(b"\n".join([version, "Träger".encode("cp1252"), rest]).replace(b"\n", newline))
+    assert volume(read_mesh(path)) == pytest.approx(1.5)
+
+
 def test_bad_meshio_meshes():
     for mesh, message in [
         ("a.vtu", r"expects a meshio\.Mesh"),

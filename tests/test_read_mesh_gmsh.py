@@ -258,6 +258,16 @@ def test_bad_geometry(tmp_path, ending, size, message):
         read_mesh(tmp_path / "a.geo", size=size)
 
 
+@pytest.mark.parametrize(
+    ("encoding", "newline", "remedy"), [("utf-16", "\n", "as UTF-8"), ("utf-8", "\r", "with LF")]
+)
+def test_geometry_in_text_that_gmsh_cannot_read(tmp_path, encoding, newline, remedy):
+    script = f"// a beam\n{meshes.path('beam.geo').read_text()}"
+    (tmp_path / "a.geo").write_text(script, encoding=encoding, newline=newline)
+    with pytest.raises(MeshError, match=remedy):
+        read_mesh(tmp_path / "a.geo")
+
+
 def test_without_gmsh(monkeypatch):
     monkeypatch.setitem(sys.modules, "gmsh", None)
     assert volume(read_mesh(meshes.path("beam"))) == pytest.approx(4)

@@ -167,6 +167,13 @@ def test_encoding_option(read):
         read(CLEAN, encoding="klingon")
 
 
+def test_a_path_from_the_home_folder(tmp_path, monkeypatch):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    (tmp_path / "a.csv").write_text("x\n1.5\n")
+    assert read_table("~/a.csv")["x"] == [1.5]
+
+
 def test_paths_and_limits(read, tmp_path, monkeypatch):
     for path in (tmp_path, tmp_path / "absent.csv", None):
         with pytest.raises(DataError, match="path"):

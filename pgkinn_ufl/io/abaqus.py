@@ -12,7 +12,7 @@ from pgkinn_ufl.errors import MeshError
 from pgkinn_ufl.io.abaqus_cards import Card, node_table, read_cards
 from pgkinn_ufl.io.abaqus_elements import element_layout, face_vertices, in_vtk_order
 from pgkinn_ufl.io.abaqus_parts import placed, scopes_of
-from pgkinn_ufl.io.draft import Draft, Integers, Numbering, split_by_value
+from pgkinn_ufl.io.draft import Draft, FileNumbering, Integers, split_by_value
 from pgkinn_ufl.io.node_sets import tag_node_sets
 
 MAX_SET_MEMBERS = 5 * 10**7  # that ranges and the names of other sets stand for
@@ -183,7 +183,7 @@ class _Model:
     def finish(self) -> Draft:
         draft, labels = self.draft, np.concatenate(self.labels + self.ignored)
         self._check_nodes_and_instances()
-        numbering = Numbering(labels, "element", draft.source, _SPAN)
+        numbering = FileNumbering(labels, "element", draft.source, _SPAN)
         if len(repeated := numbering.repeats()[0]):
             raise MeshError(
                 f"{draft.source} defines element {labels[repeated[0]] % _SPAN} twice. Each "
@@ -225,7 +225,7 @@ class _Model:
         draft = self.draft
         if not draft.coordinates or not self.instance_names:
             return
-        numbering = Numbering(np.concatenate(draft.node_numbers), "node", draft.source, _SPAN)
+        numbering = FileNumbering(np.concatenate(draft.node_numbers), "node", draft.source, _SPAN)
         rows = [numbering.rows(cells.nodes) for cells in draft.cells]
         solid = [block for block, cells in enumerate(draft.cells) if cells.layout.dim == draft.dim]
         if len(self.instance_names) == 1 or not solid:

@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Paths as users give them, and files that appear there whole or not at all."""
 
 import contextlib
 import os

@@ -21,7 +21,7 @@ class DraftCells:
     numbers: Integers | None
 
 
-class Numbering:
+class FileNumbering:
     """Finds the rows of things that a file numbers freely, with gaps and in any order."""
 
     def __init__(self, numbers: Integers, what: str, source: str, span: int | None = None) -> None:
@@ -141,9 +141,9 @@ class Draft:
             members.setdefault(key, []).extend(parts)
         return [RawGroup(*key, names.get(key), members[key]) for key in sorted(members)]
 
-    def _numbered_points(self) -> tuple[NDArray[np.float64], Numbering]:
+    def _numbered_points(self) -> tuple[NDArray[np.float64], FileNumbering]:
         numbers, points = np.concatenate(self.node_numbers), np.concatenate(self.coordinates)
-        numbering = Numbering(numbers, "node", self.source)
+        numbering = FileNumbering(numbers, "node", self.source)
         first, second = numbering.repeats()
         clashes = first[(points[first] != points[second]).any(axis=1)]
         if len(clashes):

@@ -1,6 +1,7 @@
 """Meshes that gmsh makes: from a geometry file, or from a model that the user has open."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pgkinn_ufl.errors import MeshError, PGKinnWarning
+from pgkinn_ufl.io.byte_order import marked_encoding
 from pgkinn_ufl.io.draft import Draft, DraftCells
 from pgkinn_ufl.io.msh import read_msh
 
@@ -69,9 +71,22 @@ def mesh_geometry(path: Path, size: float | None, order: int | None) -> Draft:
         report = json.loads(report_file.read_text())
         if "error" in report:
             cause = report["error"].rstrip(".") or "open it in gmsh to see why"
-            raise MeshError(f"gmsh cannot mesh {path}: {cause}.")
+            raise MeshError(f"gmsh cannot mesh {path}: {cause}.{_text_remedy(path)}")
         draft = read_msh(output, str(path))
     return draft if report["save_all"] else _keep_grouped_cells(draft)
+
+
+def _text_remedy(path: Path) -> str:
+    """gmsh does not say when it is the encoding or the line ends that it cannot read."""
+    if not os.access(path, os.R_OK):
+        return ""
+    with open(path, "rb") as file:
+        start = file.read(1 << 16)
+    if (encoding := marked_encoding(start)) and encoding != "utf-8":
+        return f" The file is in {encoding.upper()}: save it as UTF-8."
+    if b"\r" in start and b"\n" not in start:
+        return " Its lines end in CR alone: save it with LF or CRLF."
+    return ""
 
 
 def copy_model(model: Any) -> Draft:
@@ -97,8 +112,7 @@ def copy_model(model: Any) -> Draft:
             block = draft.add_cells(layout, np.reshape(nodes, (-1, layout.num_nodes)), numbers)
             for group in groups:
                 draft.tag(block, group)
-    if draft.dim < max(model.getDimension(), 1):
-        dim = max(model.getDimension(), 1)
+    if draft.dim < (dim := max(model.getDimension(), 1)):
         raise MeshError(
             f"The gmsh model has no cells of dimension {dim}. Synchronize its geometry and call "
             f"gmsh.model.mesh.generate({dim}) first."

@@ -24,10 +24,10 @@ def read_pixels(path: str | os.PathLike[str]) -> np.ndarray:
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"Expected the path of a picture; got a {type(path).__name__}.")
     try:
-        if not Path(path).is_file():
+        if not (source := Path(os.path.expanduser(path))).is_file():
             raise DataError("there is no such file. Check the path.")
         # Given a name, pillow maps some TIFF files to memory and then misses their orientation.
-        with open(path, "rb") as file, Image.open(file, formats=_FORMATS) as image:
+        with open(source, "rb") as file, Image.open(file, formats=_FORMATS) as image:
             if image.width * image.height > MAX_PIXELS:
                 raise Image.DecompressionBombError
             is_stack = image.format != "MPO" and getattr(image, "is_animated", False)

@@ -4,11 +4,7 @@ import codecs
 from pathlib import Path
 
 from pgkinn_ufl.errors import MeshError
-
-_MARKS = (  # UTF-32 first: its little-endian mark starts like that of UTF-16
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
+from pgkinn_ufl.io.byte_order import marked_encoding
 
 
 def read_bytes(path: Path) -> bytes:
@@ -17,9 +13,8 @@ def read_bytes(path: Path) -> bytes:
         data = path.read_bytes()
     except OSError as error:
         raise MeshError(f"Cannot read {path}: {error.strerror}.") from error
-    for marks, encoding in _MARKS:
-        if data.startswith(marks):
-            return data.decode(encoding, errors="replace").encode()
+    if (encoding := marked_encoding(data)) and encoding != "utf-8":
+        return data.decode(encoding, errors="replace").encode()
     return data.removeprefix(codecs.BOM_UTF8)
 
 

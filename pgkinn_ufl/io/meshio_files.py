@@ -16,7 +16,7 @@ from meshio.xdmf.common import xdmf_to_meshio_type
 from meshio.xdmf.main import XdmfReader
 
 from pgkinn_ufl.errors import MeshError, PGKinnError
-from pgkinn_ufl.io.mesh_text import read_bytes
+from pgkinn_ufl.io.mesh_text import decode, read_bytes
 
 MESHIO_FORMATS = {
     ".vtk": "VTK",
@@ -81,11 +81,15 @@ def _read(path: Path, file_format: str, step: int) -> list[meshio.Mesh]:
 
 
 def _read_vtk(path: Path) -> meshio.Mesh:
+    """meshio wants UTF-8 without a byte-order mark, even in the title, and lines that end in LF."""
     data = read_bytes(path)
+    lines = (data if b"\n" in data else data.replace(b"\r", b"\n")).split(b"\n", 2)
+    lines[1:2] = [decode(title).encode() for title in lines[1:2]]
+    data = b"\n".join(lines)
     _check_vtk_counts(data)
-    if len(data) == path.stat().st_size:
+    if data == path.read_bytes():
         return meshio.vtk.read(str(path))
-    with tempfile.TemporaryDirectory() as folder:  # meshio needs a file without a byte-order mark
+    with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder, path.name)
         plain.write_bytes(data)
         return meshio.vtk.read(str(plain))

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from pgkinn_ufl.io.draft import Draft, Integers, Numbering
+from pgkinn_ufl.io.draft import Draft, FileNumbering, Integers
 from pgkinn_ufl.io.node_order import CORNERS, entities
 
 
@@ -18,7 +18,7 @@ def tag_node_sets(draft: Draft, node_sets: Mapping[str, Integers]) -> None:
     if not node_sets or not draft.node_numbers or draft.dim == 0:
         return
     numbers, dim = np.concatenate(draft.node_numbers), draft.dim
-    numbering = Numbering(numbers, "node", draft.source)
+    numbering = FileNumbering(numbers, "node", draft.source)
     blocks = {  # the vertices of the cells, as rows of `numbers`
         block: numbering.rows(cells.nodes[:, : len(CORNERS[cells.layout.cell_type])])
         for block, cells in enumerate(draft.cells)

@@ -1,11 +1,11 @@
 """From the bytes of a table file to rows of fields: encodings, comments, delimiters and quotes."""
 
-import codecs
 import csv
 import re
 from collections.abc import Iterator
 
 from pgkinn_ufl.errors import DataError
+from pgkinn_ufl.io.byte_order import marked_encoding
 from pgkinn_ufl.io.table_numbers import excerpt, is_number
 
 Row = tuple[int, list[str]]  # line number, fields
@@ -13,13 +13,6 @@ Row = tuple[int, list[str]]  # line number, fields
 MAX_LINES = 5_000_000
 MAX_LINE_LENGTH = 100_000
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 # A spreadsheet's #N/A or #DIV/0! and Fortran's asterisks are values, not comments.
 COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|#{3,}[,;\t])#*|%+|!|//)")
 _TRAILING_COMMENT = re.compile(r'(?<=[^\s,;|]) +[#!] [^",;\t]*$')
@@ -31,9 +24,9 @@ def decode(data: bytes, encoding: str | None) -> str:
     """The text. An unmarked legacy code page can garble names, but never numbers."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise DataError("expected text, got a workbook or an archive. Save the table as CSV.")
-    marked = [name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)]
+    marked = marked_encoding(data)
     if encoding is not None or marked:
-        candidates = marked[:1] or [str(encoding)]
+        candidates = [marked or str(encoding)]
     elif data[:4096].count(0) > len(data[:4096]) // 4:
         candidates = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
     else:

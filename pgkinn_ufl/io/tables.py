@@ -72,7 +72,7 @@ def read_table(
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"Expected the path of a table; got a {type(path).__name__}.")
     try:
-        lines, comments = split_lines(decode(_read(Path(path)), encoding))
+        lines, comments = split_lines(decode(_read(Path(os.path.expanduser(path))), encoding))
         delimiter = find_delimiter(lines, decimal)
         rows = split_rows(lines, delimiter)
         names, data = find_layout(rows, comments, delimiter)
