@@ -1,5 +1,7 @@
 """Solve weak forms with Kolmogorov-Arnold networks, and know the error."""
 
+import typing as _typing
+
 from pgkinn_ufl.api.assembly import assemble_matrix, assemble_scalar, assemble_vector
 from pgkinn_ufl.api.evaluate import evaluate, relative_error
 from pgkinn_ufl.api.files import load, read_function, read_image, write
@@ -28,6 +30,7 @@ from pgkinn_ufl.errors import (
 )
 from pgkinn_ufl.io.read_mesh import from_gmsh, from_meshio, read_mesh
 from pgkinn_ufl.io.tables import read_table
+from pgkinn_ufl.language.absent import stand_in as _stand_in
 from pgkinn_ufl.language.algebra import (
     Identity,
     as_matrix,
@@ -99,6 +102,9 @@ from pgkinn_ufl.mesh.generators import (
 )
 from pgkinn_ufl.spaces.elements import KAN, MLP, ProductKAN, mixed_element
 from pgkinn_ufl.spaces.space import functionspace
+
+if not _typing.TYPE_CHECKING:  # or a type checker would accept every misspelt name
+    __getattr__ = _stand_in
 
 __all__ = [
     "KAN",

@@ -14,6 +14,7 @@ from sympy.logic.boolalg import BooleanAtom
 
 from pgkinn_ufl.errors import FormError
 from pgkinn_ufl.language import nodes
+from pgkinn_ufl.language.absent import AS_REAL_VECTOR
 from pgkinn_ufl.language.calculus import fold, postorder, rebuild
 from pgkinn_ufl.language.nodes import ONE, ZERO, Conditional, Less, build
 from pgkinn_ufl.language.symbols import AXIS_NAMES, Apply, Coordinate, Terminal
@@ -26,10 +27,7 @@ def from_number(value: Any) -> sympy.Expr:
     elif isinstance(value, numbers.Real):
         result = nodes.number(float(value))
     else:
-        raise FormError(
-            f"Expected a real number, got the complex value {value}. Write the real and imaginary "
-            "parts as two components of a vector."
-        )
+        raise FormError(f"Expected a real number, got the complex value {value}. {AS_REAL_VECTOR}")
     _check_number(result)
     return result
 

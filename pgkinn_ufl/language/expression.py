@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NoReturn
 
@@ -13,6 +14,7 @@ from sympy.logic.boolalg import Boolean
 
 from pgkinn_ufl.errors import FormError
 from pgkinn_ufl.language import calculus, nodes
+from pgkinn_ufl.language.absent import NO_INTERIOR_FACETS, AbsentAttribute
 from pgkinn_ufl.language.conversion import check_numbers, from_number, from_sympy
 from pgkinn_ufl.language.nodes import ZERO, FormTypeError
 from pgkinn_ufl.language.printing import Printable, displayed
@@ -24,10 +26,21 @@ class FormIndexError(FormError, IndexError):
 
 
 def refuse_interior_facets(what: str) -> NoReturn:
-    raise FormError(
-        f"{what} is not supported: there are no integrals over interior facets. Trial and test "
-        "functions are continuous, so jump terms vanish; use dx and ds."
-    )
+    raise FormError(f"{what} is not supported: {NO_INTERIOR_FACETS}")
+
+
+# What numpy calls for an operator with one of its arrays or numbers on the left.
+_NUMPY_OPERATORS: dict[np.ufunc, Callable[[Any, Any], Any]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.divide: operator.truediv,
+    np.power: operator.pow,
+    np.less: operator.lt,
+    np.less_equal: operator.le,
+    np.greater: operator.gt,
+    np.greater_equal: operator.ge,
+}
 
 
 def _operator(method: Callable[[Expr, Expr], Any]) -> Callable[[Expr, Any], Any]:
@@ -49,7 +62,13 @@ class Expr(Printable):
     """
 
     _op_priority = 100.0  # sympy matrices defer to the higher priority
-    __array_ufunc__ = None  # and numpy arrays to this
+
+    x = AbsentAttribute(
+        "There is no array of dofs: set a Function with interpolate(value), and read it with "
+        'uh(points). For materials, write one term for each, as in 45 * f * dx("steel").'
+    )
+    eval = AbsentAttribute("Use uh(points) or evaluate(expr, points), with points (n, d).")
+    geometric_dimension = AbsentAttribute("Use mesh.dim, or len(u) for a vector.")
 
     def __init__(
         self, components: Any, fields: Iterable[FieldLike] | None = None, mesh: Any = None
@@ -177,6 +196,19 @@ class Expr(Printable):
     __gt__ = _operator(lambda a, b: compare(nodes.Less, b, a))
     __ge__ = _operator(lambda a, b: compare(nodes.LessEqual, b, a))
 
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method == "__call__" and not options:
+            if ufunc in _NUMPY_OPERATORS:
+                return _NUMPY_OPERATORS[ufunc](*map(as_expr, inputs))
+            if ufunc in (np.equal, np.not_equal):
+                return (inputs[0] is inputs[1]) == (ufunc is np.equal)
+        raise FormTypeError(
+            f"The array function {ufunc.__name__} needs numbers, got an expression. Use this "
+            "library's sin, exp, ln, sqrt, max_value, dot, ... or Python's abs in a form, and "
+            "evaluate(expr, points) for values. Any other function of the coordinates can be "
+            "interpolated into a Function."
+        )
+
     def _sympy_(self) -> sympy.Basic:
         # An Array, unlike a Matrix, makes sympy's operators hand `scalar * tensor` back to us.
         return sympy.Array(self.components.tolist()) if self.shape else self.components[()]
@@ -254,10 +286,14 @@ def as_expr(value: Any) -> Expr:
                 f"A tensor needs one or more entries of the same shape, got shapes {shapes}."
             )
         return derived(np.stack([row.components for row in rows]), *rows)
-    hint = " Call it on SpatialCoordinate(mesh), or interpolate it into a Function."
+    hint = ""
+    if type(value).__module__.partition(".")[0] == "ufl":
+        hint = " It comes from ufl: import that name from pgkinn_ufl instead."
+    elif isinstance(value, type(as_expr)):
+        hint = " Call it on SpatialCoordinate(mesh), or interpolate it into a Function."
     raise FormError(
         "Expected an expression, a number, an array or a sympy expression, got "
-        f"{describe(value)}.{hint if isinstance(value, type(as_expr)) else ''}"
+        f"{describe(value)}.{hint}"
     )
 
 

@@ -22,7 +22,7 @@ from pgkinn_ufl.language.expression import (
     refuse_interior_facets,
 )
 from pgkinn_ufl.language.linearity import degrees, split_affine
-from pgkinn_ufl.language.nodes import ZERO
+from pgkinn_ufl.language.nodes import ZERO, FormTypeError
 from pgkinn_ufl.language.printing import Printable, display_integrals, display_row, place_text
 from pgkinn_ufl.language.replacement import jet_rule, pair_components
 from pgkinn_ufl.language.symbols import ConstantSymbol, FieldLike, ParameterSymbol
@@ -93,8 +93,15 @@ class Measure(_Integrator):
         *,
         domain: Any = None,
         metadata: Mapping[str, Any] | None = None,
+        **others: NoReturn,
     ) -> Measure:
         (measure,) = self.measures
+        if others:
+            raise FormTypeError(
+                f"{self.kind} takes a place, degree=, scheme=, domain= and metadata=, got "
+                f"{next(iter(others))}=. It knows the mesh's groups: write {self.kind}(3) or "
+                f'{self.kind}("name").'
+            )
         if is_mesh(where) and domain is None:
             where, domain = None, where
         if domain is not None:
@@ -231,9 +238,11 @@ class Form(_Outermost, Printable):
     def __mul__(self, factor: Any) -> Form:
         value = None if isinstance(factor, _Outermost) else as_expr(factor)
         if value is None or value.shape or not _is_uniform(value.components[()]):
+            varies = value is not None and not value.shape
             raise FormError(
                 "A form can be scaled only by a scalar number, Constant or Parameter, got "
-                f"{describe(factor)}. Put other factors in the integrand, before the one measure."
+                f"{'an expression that varies' if varies else describe(factor)}. Put other "
+                "factors in the integrand, before the one measure, as in f * v * r * dx."
             )
         scalars = [value.components[()] * integral.integrand for integral in self.integrals]
         return self.with_integrands(scalars, self.fields)

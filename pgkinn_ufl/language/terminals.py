@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pgkinn_ufl.errors import FormError
+from pgkinn_ufl.language.absent import AS_REAL_VECTOR
 from pgkinn_ufl.language.expression import Expr, describe, is_integer, tensor
 from pgkinn_ufl.language.symbols import (
     ConstantSymbol,
@@ -58,14 +59,18 @@ def _real_array(value: Any, what: str) -> np.ndarray:
     """A float64 copy of real numbers."""
     if isinstance(value, Constant):
         return value.value.copy()
+    remedy = ""
     try:
         array = np.asarray(value)
         if array.dtype.kind in "iufO" and array.size and all(v is not None for v in array.flat):
             return array.astype(np.float64)
+        if array.dtype.kind == "c":
+            remedy = f" There are no complex values. {AS_REAL_VECTOR}"
     except (TypeError, ValueError, OverflowError, RuntimeError):
         pass
     raise FormError(
         f"{what} must be a real number or a regular array of real numbers, got {describe(value)}."
+        + remedy
     )
 
 
