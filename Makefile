@@ -8,8 +8,9 @@ TORCH := torch==2.13.0
 demo: .venv/installed
 	$(BIN)/pgkinn demo
 
+# The tests' problems are small, so two processes of one thread beat one of two.
 test: .venv/installed
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/installed
 	$(BIN)/ruff check .

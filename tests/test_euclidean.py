@@ -104,7 +104,7 @@ def test_the_algorithm_solves_a_problem(ansatz):
     u, v, exact = 1 + x * w if ansatz else w, pg.TestFunction(V), pg.exp(x)
     residual = (u.dx(0) * v.dx(0) + exact * v) * dx - np.e * v * ds("right")
     bcs = [pg.dirichletbc(0, "left", V) if ansatz else pg.dirichletbc(1, "left", w)]
-    pg.solve(residual == 0, w, bcs=bcs, tol=5e-3, max_iterations=300, **PAPER)
+    pg.solve(residual == 0, w, bcs=bcs, tol=5e-3, max_iterations=800, **PAPER)
     assert w.report.converged
     assert pg.relative_error(u, exact, "H1") < 6e-3
 

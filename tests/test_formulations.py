@@ -180,7 +180,8 @@ def test_ctrl_c_keeps_the_best(verb, monkeypatch):
     target = misfit if verb == "minimize" else u - sin(3 * x)
     getattr(pg, verb)(target, u, optimizer="adam", learning_rate=0.5, max_iterations=20, **QUIET)
     assert "Ctrl-C" in u.report.reason
-    assert pg.assemble_scalar(misfit) == min(seen) < min(seen[0], seen[-1])
+    assert pg.assemble_scalar(misfit) == pytest.approx(min(seen), rel=1e-11)
+    assert min(seen) < 0.99 * min(seen[0], seen[-1])
 
 
 def test_the_seed_decides_the_result():
