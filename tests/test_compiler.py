@@ -164,3 +164,12 @@ def test_values_in_torch_are_differentiable():
         assert slope.numpy() == pytest.approx(pg.evaluate(grad(expression), x.detach().numpy()))
     u(x).sum().backward()
     assert all(weight.grad is not None for weight in u.module.parameters())
+
+
+def test_torch_sees_the_curvature_of_a_finite_element_function():
+    mesh = pg.create_unit_square(2, 2)
+    x = pg.SpatialCoordinate(mesh)
+    u = pg.Function(pg.functionspace(mesh, ("Lagrange", 3))).interpolate(x[0] ** 2 * x[1])
+    point = torch.tensor([[0.3, 0.6]], dtype=torch.float64)
+    hessian = torch.autograd.functional.hessian(lambda p: u(p).sum(), point).reshape(2, 2)
+    assert hessian.numpy() == pytest.approx(np.array([[1.2, 0.6], [0.6, 0]]), abs=1e-10)

@@ -1,7 +1,6 @@
 """Every network's analytic derivatives against autograd, and what else all networks share."""
 
 import itertools
-import json
 
 import numpy as np
 import pytest
@@ -14,7 +13,6 @@ from pgkinn_ufl.networks.bases import BSpline, Chebyshev, Fourier, Radial
 from pgkinn_ufl.networks.kan import LayeredKAN
 from pgkinn_ufl.networks.mlp import MLP
 from pgkinn_ufl.networks.product import ProductKAN
-from pgkinn_ufl.networks.registry import from_description
 from pgkinn_ufl.networks.tensor import Branch, TensorKAN
 
 RANGES = ((-0.2, 1.3), (0.0, 1.0), (0.1, 0.9))  # points in [0, 1] overshoot the last one
@@ -178,14 +176,6 @@ def test_results_are_ordinary_tensors(network):
     rows = network.pullback(prepared, jets[None, None])
     for result in (jets, vector, rows, network.jvp(prepared, vector)):
         assert not result.requires_grad and not result.is_inference()
-
-
-def test_description_round_trip(network):
-    copy = from_description(json.loads(json.dumps(network.describe())))
-    copy.load_state_dict(network.state_dict())
-    z = random(7, network.num_inputs)
-    assert torch.equal(copy(z), network(z))
-    assert copy.describe() == network.describe()
 
 
 def test_edges_are_labelled_samples(network):

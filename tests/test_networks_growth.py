@@ -14,7 +14,6 @@ from pgkinn_ufl.networks.bases import BSpline, Chebyshev, Fourier, Radial
 from pgkinn_ufl.networks.kan import LayeredKAN
 from pgkinn_ufl.networks.mlp import MLP
 from pgkinn_ufl.networks.product import ProductKAN
-from pgkinn_ufl.networks.registry import from_description
 from pgkinn_ufl.networks.tensor import Branch, TensorKAN
 
 RANGES = ((0, 1), (-1, 2))
@@ -169,8 +168,6 @@ def test_meaningless_networks_are_refused(make, message):
         lambda network: network(Z[:, :1]),
         lambda network: network.set_vector(Z[0]),
         lambda network: network.prepare(Z.T[None], JetLayout(2)),
-        lambda network: from_description(network.describe() | {"kind": "Unknown"}),
-        lambda network: from_description(network.describe() | {"widths": None}),
     ],
 )
 def test_data_that_does_not_fit_is_refused(use):

@@ -219,6 +219,27 @@ def test_interpolate_and_copy(element, bounds):
     assert constant([0.3]) == pytest.approx(2.5)
 
 
+@pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral"])
+def test_a_fit_to_a_kink_does_not_swing_between_its_points(cell_type):
+    mesh = pg.create_unit_square(2, 2, cell_type)
+    x = pg.SpatialCoordinate(mesh)
+    kinked, points = abs(x[0] - 0.5) * x[1], np.random.default_rng(0).random((2000, 2))
+    with pytest.warns(pg.PGKinnWarning, match="fits the values only"):
+        fitted = pg.Function(pg.functionspace(mesh, pg.KAN())).interpolate(kinked)
+    assert abs(fitted(points) - pg.evaluate(kinked, points)).max() < 0.05
+
+
+def test_a_network_of_another_mesh_is_not_extrapolated():
+    large, small = pg.create_unit_square(2, 2), pg.create_rectangle(((0, 0), (0.5, 0.5)), (2, 2))
+    on_large, on_small = (
+        pg.Function(pg.functionspace(mesh, pg.KAN())).interpolate(pg.SpatialCoordinate(mesh)[0])
+        for mesh in (large, small)
+    )
+    assert pg.assemble_scalar(on_large * dx(small)) == pytest.approx(1 / 16)
+    with pytest.raises(pg.PGKinnError, match="outside"):
+        pg.assemble_scalar(on_small * dx(large))
+
+
 def test_a_large_network_trains_matrix_free(monkeypatch):
     for module in ("gauss_newton", "adaptive"):
         monkeypatch.setattr(f"pgkinn_ufl.solvers.{module}.DENSE_PARAMETERS", 10)

@@ -44,7 +44,7 @@ def test_a_pipe_wall_that_radiates():
     assert_solved(T, 1000 + (skin - 1000) * pg.ln(r / inside) / span, 3)
 
 
-@pytest.mark.parametrize(("ambient", "start"), [(300, 0), (3, 300)])
+@pytest.mark.parametrize(("ambient", "start"), [(300, 0), (3, 0), (3, 300)])
 def test_a_heated_plate_cooled_by_radiation_alone(ambient, start):
     thickness, k, source = 0.1, 2.0, 1e5
     U, _, v, x = spaces(pg.create_rectangle(((0, 0), (thickness, 0.05)), (4, 2)))

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import basix
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,6 +14,7 @@ from pgkinn_ufl.compiler.points import Points, Setting, scattered_points
 from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.errors import FormError
 from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.mesh.reference import reference_cell
 from pgkinn_ufl.spaces.basis import scalar_basis
 from pgkinn_ufl.spaces.conditions import DirichletBC
 from pgkinn_ufl.spaces.layout import DofLayout
@@ -38,7 +38,7 @@ def match_conditions(system: System, conditions: Sequence[DirichletBC]) -> list[
         on_states = [
             start
             for state, start in zip(system.states, system.state_starts, strict=True)
-            if (state is field if field else state.space is space)
+            if condition.applies_to(state)
         ]
         on_tests = [
             start
@@ -154,7 +154,7 @@ def _values(condition: Held, points: Points) -> np.ndarray:
     points.values.clear()
     values = condition.value.stacked(points)[0]
     if not values.isfinite().all():
-        place = points.x[:, int(torch.nonzero(~values.isfinite())[0])].tolist()
+        place = points.place(int(torch.nonzero(~values.isfinite())[0]))
         raise FormError(
             f"The Dirichlet value on {condition.where!r} is not finite at x = {place}. "
             "Check it for a division by zero, or a root or logarithm of a negative number."
@@ -169,19 +169,19 @@ def _corner_values(
     batches = []
     for dim, entities in mesh.select_constrained(condition.where).items():
         for index, block in enumerate(mesh.blocks):
-            cell_type = basix.CellType[block.cell_type]
+            cell = reference_cell(block.cell_type)
             own = entities[
                 (entities[:, 0] >= mesh.offsets[index]) & (entities[:, 0] < mesh.offsets[index + 1])
             ]
             pairs = [
                 np.stack([cells, np.full_like(cells, vertex)])
-                for entity, vertices in enumerate(basix.topology(cell_type)[dim])
+                for entity, vertices in enumerate(cell.entities[dim])
                 if len(cells := own[own[:, 1] == entity, 0] - mesh.offsets[index])
                 for vertex in vertices
             ]
             if pairs:
                 cells, local = np.concatenate(pairs, axis=1)
-                reference = basix.geometry(cell_type)[local][:, None]
+                reference = cell.vertices[local][:, None]
                 points = Points(mesh, index, cells, reference, setting, on_boundary=True)
                 batches.append((index, cells, local, _values(condition, points)))
     return batches

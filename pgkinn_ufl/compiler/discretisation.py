@@ -6,7 +6,6 @@ nodes, then the integrals that fix whatever the operator leaves free.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from pgkinn_ufl.compiler.system import Integrand, Region, Slot, System
 from pgkinn_ufl.errors import FormError
 from pgkinn_ufl.mesh.mesh import Mesh
 from pgkinn_ufl.mesh.topology import interior_facets
+from pgkinn_ufl.spaces.field import Field
 from pgkinn_ufl.spaces.layout import DofLayout
 
 VALUE = JetRows()
@@ -132,11 +132,6 @@ class Discretisation:
         """The number of rows of a residual."""
         return self.layout.size + len(self.constraints.tied) + len(self.means)
 
-    @cached_property
-    def num_tests(self) -> int:
-        """How many independent conditions there are on the state."""
-        return len(np.unique(self.layout.first_copy))
-
     def forget(self) -> None:
         """Drop what was cached, because a Constant or a known Function may have changed."""
         readers = [points for _, _, points in self.constraints.readers]
@@ -154,11 +149,14 @@ class Discretisation:
         zero = self.setting.zeros(1, 1, 1)
         return self.state_from(lambda at, rows: zero.expand(len(rows), self.system.size, at.count))
 
-    def current_state(self) -> State:
-        """The jets of the state fields as they are now."""
+    def state_of(self, fields: Sequence[Field]) -> State:
+        """The jets of fields that are shaped like the states."""
         return self.state_from(
-            lambda at, rows: torch.cat([field_jets(f, at, rows) for f in self.system.states], 1)
+            lambda at, rows: torch.cat([field_jets(f, at, rows) for f in fields], 1)
         )
+
+    def current_state(self) -> State:
+        return self.state_of(self.system.states)
 
     def nodal_state(self, dofs: Tensor) -> State:
         """The jets of a finite element function."""
@@ -211,9 +209,9 @@ class Discretisation:
                 if (both := broken & ~coefficient.isfinite()).any():
                     index = int(torch.nonzero(both)[0])
                     cell = self.mesh.root_cells[points.global_cells[index // points.shape[1]]]
-                    place = ", ".join(f"{x:.6g}" for x in points.x[:, index].tolist())
+                    place = points.place(index)
                     raise FormError(
-                        f"A coefficient of the form is not finite at x = ({place}), in cell "
+                        f"A coefficient of the form is not finite at x = {place}, in cell "
                         f"{cell}. Check it for a division by zero, or a root or logarithm of a "
                         "negative number."
                     )

@@ -219,6 +219,9 @@ def _by_autograd(function: Callable[[Tensor], Tensor], z: Tensor, rows: JetRows)
 
 def field_jets(field: Field, points: Points, rows: JetRows) -> Tensor:
     """(jet rows, components, count)"""
+    foreign = field.networks and field.mesh.root is not points.mesh.root
+    if foreign and field.mesh not in points.values:  # refuse to extrapolate beyond its own mesh
+        points.values[field.mesh] = field.mesh.locate(points.x.numpy(force=True).T)
     jets = points.setting.zeros(len(rows), field.space.size, points.count)
     for term in field.terms:
         span = slice(term.components.start, term.components.stop)

@@ -1,18 +1,20 @@
 """The values of a finite element function at points of any mesh."""
 
+from itertools import product
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from pgkinn_ufl.compiler.jets import JetRows
-from pgkinn_ufl.compiler.points import Points, scattered_points
+from pgkinn_ufl.compiler.points import Points, is_spatial, scattered_points
 from pgkinn_ufl.spaces.field import NodalTerm
 
 
 def nodal_jets(term: NodalTerm, points: Points, rows: JetRows) -> Tensor:
     """(jet rows, components, count)"""
     if points.setting.differentiable and points.x.requires_grad and rows.order < 2:
-        return _first_order_in_x(term, points, rows)
+        return _expanded_in_x(term, points, rows)
     return _jets(term, points, rows)
 
 
@@ -36,18 +38,21 @@ def _on_own_mesh(term: NodalTerm, points: Points, rows: JetRows) -> Tensor:
     return points.expand(term.basis, rows, term.values.to(dofs.device)[:, dofs])
 
 
-def _first_order_in_x(term: NodalTerm, points: Points, rows: JetRows) -> Tensor:
-    """Jets whose slope autograd can see, although the tables came from numpy."""
+def _expanded_in_x(term: NodalTerm, points: Points, rows: JetRows) -> Tensor:
+    """Jets whose derivatives up to the second autograd can see, although numpy made the tables."""
     axes = range(points.mesh.dim)
-    spatial = [row for row in rows if all(isinstance(axis, int) for axis in row)]
-    raised = {(row, axis): tuple(sorted((*row, axis))) for row in spatial for axis in axes}
+    steps = {
+        row: [step for n in range(1, 3 - len(row)) for step in product(axes, repeat=n)]
+        for row in filter(is_spatial, rows)
+    }
+    raised = {(row, step): tuple(sorted(row + step)) for row in steps for step in steps[row]}
     more = JetRows.covering([*rows, *raised.values()], len(axes))
-    table = _jets(term, points, more)
-    shift = points.x - points.x.detach()
-    return torch.stack(
-        [
-            table[more.row(row)]
-            + sum(table[more.row(raised[row, i])] * shift[i] for i in axes if row in spatial)
-            for row in rows
-        ]
-    )
+    table, shift = _jets(term, points, more), points.x - points.x.detach()
+
+    def taylor(row: tuple[int, ...]) -> Tensor:
+        return table[more.row(row)] + sum(
+            table[more.row(raised[row, step])] * shift[list(step)].prod(0) / len(step)
+            for step in steps.get(row, ())
+        )
+
+    return torch.stack(list(map(taylor, rows)))

@@ -11,6 +11,7 @@ import torch
 
 from pgkinn_ufl.compiler.jets import JetRows
 from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.mesh.reference import point_text, reference_cell
 from pgkinn_ufl.spaces.basis import ScalarBasis
 from pgkinn_ufl.spaces.quadrature import cell_rule, facet_rule
 
@@ -91,6 +92,10 @@ class Points:
         if self.given is not None:
             return self.given
         return self.setting.tensor(self._geometry[0].reshape(self.count, -1).T)
+
+    def place(self, index: int) -> str:
+        """One of the points, for a message."""
+        return point_text(self.x[:, index].numpy(force=True))
 
     @cached_property
     def _conormal(self) -> torch.Tensor:
@@ -175,8 +180,7 @@ class Points:
     @cached_property
     def inward(self) -> tuple["Points", "Points"]:
         """The points moved one and two tiny steps toward the centres of their cells."""
-        cell_type = basix.CellType[self.mesh.blocks[self.block].cell_type]
-        centre = basix.geometry(cell_type).mean(axis=0)
+        centre = reference_cell(self.mesh.blocks[self.block].cell_type).centre
         rounding = 1e3 * np.finfo(float).eps * np.abs(self.mesh.bounding_box).max()
         size = self.mesh.cell_diameters[self.global_cells]
         step = np.clip(rounding / size, 1e-8, 1e-2)[:, None, None] * (centre - self.reference)

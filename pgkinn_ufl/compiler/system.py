@@ -19,7 +19,7 @@ from pgkinn_ufl.compiler.lowering import lower
 from pgkinn_ufl.compiler.passes import fold_calls, skeleton_integrand
 from pgkinn_ufl.language.forms import Integral, Measure
 from pgkinn_ufl.language.symbols import Jet
-from pgkinn_ufl.spaces.field import Field
+from pgkinn_ufl.spaces.field import Field, NetworkTerm
 
 
 class Region(NamedTuple):
@@ -101,6 +101,10 @@ class System:
                     if jump != 0:
                         add(Region("skeleton", region.where), equation, jump)
         return grouped
+
+    @property
+    def networks(self) -> list[NetworkTerm]:
+        return [term for state in self.states for term in state.networks]
 
     @property
     def linear(self) -> bool:

@@ -87,7 +87,7 @@ def _checked_divisions(dim: int, divisions: Any) -> np.ndarray:
     ):
         raise MeshError(
             f"Expected a whole number of cells, at least 1, along each axis of a {dim}D mesh; "
-            f"got {counts[0] if dim == 1 else divisions!r}."
+            f"got {counts[0] if dim == 1 else divisions!r}. There is no communicator argument."
         )
     if math.prod(map(int, counts)) > _MAX_BOXES:
         raise MeshError(f"Expected at most {_MAX_BOXES} divisions in all, got {divisions!r}.")

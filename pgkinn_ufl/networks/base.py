@@ -120,7 +120,7 @@ class Network(torch.nn.Module, ABC):
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
-        """The architecture as JSON data, for `registry.from_description`."""
+        """The architecture as plain data, which is equal where two can share their weights."""
 
     @abstractmethod
     def to_sympy(self, symbols: Sequence[sympy.Expr]) -> list[sympy.Expr]:

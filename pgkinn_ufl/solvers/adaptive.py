@@ -190,7 +190,10 @@ class GaussNewtonTraining(Training):
             return "the test space is too coarse; refine the mesh or pass adapt=True"
         if self.enrichment is None or not self.enrichment.terms:
             return "this network gets no closer; make it larger, or use KAN() and adapt=True"
-        return "neither a larger network nor a finer partition lowered the error"
+        return (
+            "neither a larger network nor a finer partition lowered the error; if a coefficient "
+            "jumps inside cells, mesh the interface, and otherwise loosen tol"
+        )
 
     def _retreat(self, trusted: Partition, error: Exception) -> None:
         """Go back to the last partition, and stop refining at corners: at a clamped one, finite

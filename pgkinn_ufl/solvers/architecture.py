@@ -191,7 +191,7 @@ def input_range(expression: sympy.Expr, mesh: Mesh, cells: np.ndarray | None = N
         for points in cell_points(mesh, cells, 1, "simpson", setting):
             z = kernel.stacked(points)[0]
             if not z.isfinite().any():
-                place = points.x[:, 0].tolist()
+                place = points.place(0)
                 raise FormError(f"The network input {expression} is not finite near x = {place}.")
             found += [float(bound) for bound in z[z.isfinite()].aminmax()]
     low, high = min(found), max(found)

@@ -159,13 +159,20 @@ class Corrector:
         parts = np.array(self.modes.parts)  # the modes of one part share their units
         return max(float(net[parts == p].max() / gross[parts == p].max()) for p in set(parts))
 
+    def balances(self, rows: Tensor) -> bool:
+        return self.imbalance(rows) <= _tolerated(self.grid.constraints.smoothed_jumps)
+
     def refuse_unbalanced(self, rows: Tensor) -> float:
         return refuse_share(self.imbalance(rows), self.grid.constraints.smoothed_jumps)
 
 
+def _tolerated(smoothed_jumps: bool) -> float:
+    """The imbalance that quadrature, straight edges or a smoothed jump can explain."""
+    return 5e-2 if smoothed_jumps else 2e-3
+
+
 def refuse_share(share: float, smoothed_jumps: bool) -> float:
-    """Raise for an imbalance beyond what quadrature, straight edges or a smoothed jump explain."""
-    if share > (5e-2 if smoothed_jumps else 2e-3):
+    if share > _tolerated(smoothed_jumps):
         raise SolveError(
             "The problem has no solution: the operator and the conditions leave a constant "
             f"or a rigid motion free, and {share:.1%} of the load acts on it. Balance the "

@@ -34,7 +34,7 @@ class Proposal(NamedTuple):
 
 class Enrichment:
     def __init__(self, system: System, held: Sequence[Held], setting: Setting) -> None:
-        terms = [term for state in system.states for term in state.networks]
+        terms = system.networks
         self._pressure = dict(zip(terms, pressures_of(system), strict=False))
         self.terms = [term for term in terms if is_open(term.element)]
         # Inputs that the user chose are left as they are.

@@ -50,7 +50,7 @@ class ElementSolver:
             state.terms = list(terms)
         richer = partition.richer(system)
         level = Level(system, self.held, self.setting, richer, network_rule(richer))
-        estimate = level.assess(min(0.02 * monitor.options.tol, 1e-3))
+        estimate = level.assess(monitor.options.newton_tolerance())
         reason = "finite elements do not adapt; refine the mesh or raise the degree"
         report = summarise(estimate, reason, monitor, assessment.level.grid.layout.size)
         report.iterations = assessment.solution.iterations

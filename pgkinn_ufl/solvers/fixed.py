@@ -47,7 +47,6 @@ def descent_steps(loss: Loss, options: Options, monitor: Monitor) -> Iterator[fl
 def within_limits(steps: Iterator[float], monitor: Monitor, size: int) -> Iterator[float]:
     """Record the steps and pass them on. It ends only by raising Stop."""
     options = monitor.options
-    unlimited = options.max_iterations is None and options.time_limit is None
     second_order = options.optimizer == "gauss-newton"
     most = _DEFAULT_GAUSS_NEWTON_ITERATIONS if second_order else DEFAULT_ITERATIONS
     monitor.check()
@@ -55,7 +54,7 @@ def within_limits(steps: Iterator[float], monitor: Monitor, size: int) -> Iterat
         monitor.record(loss, size)
         yield loss
         monitor.check()
-        if unlimited and monitor.iterations >= most:
+        if options.unlimited and monitor.iterations >= most:
             raise Stop(f"reached {most} iterations; pass max_iterations for more")
     raise Stop("stalled: the optimiser finds no lower loss")
 

@@ -33,7 +33,6 @@ class ForwardSolver:
     def __init__(
         self, system: System, held: Sequence[Held], setting: Setting, options: Options
     ) -> None:
-        default = (options.loss, options.optimizer) == ("dual", "gauss-newton")
         for state in system.states:
             for position, term in enumerate(state.terms):
                 assert isinstance(term, NetworkTerm)
@@ -41,9 +40,8 @@ class ForwardSolver:
                     start_afresh(term, state.space, options, position)
                 term.network.to(setting.device)
                 refuse_broken_inputs(term, system.mesh, setting)
-        self.training = (GaussNewtonTraining if default else FixedTraining)(
-            system, held, setting, options
-        )
+        kind = GaussNewtonTraining if options.is_default_method else FixedTraining
+        self.training = kind(system, held, setting, options)
 
     def solve(self, monitor: Monitor) -> Report:
         self.training.begin(monitor.options)
@@ -55,7 +53,7 @@ class ForwardSolver:
 
 def start_afresh(term: NetworkTerm, space: FunctionSpace, options: Options, position: int) -> None:
     """Draw a new network's weights from the solve's seed."""
-    grows = options.adapt and (options.loss, options.optimizer) == ("dual", "gauss-newton")
+    grows = options.adapt and options.is_default_method
     fresh = new_network(
         space,
         term.element,
@@ -86,7 +84,8 @@ def train(training: Training, monitor: Monitor) -> Report:
         except KeyboardInterrupt:
             reason = INTERRUPTED
         except (NoConvergence, SingularMatrix, TooLarge) as error:
-            reason += f"; the error equation could not be solved. {error}"
+            if str(error) not in reason:
+                reason = f"{reason.rstrip('.')}; the error equation could not be solved. {error}"
     training.restore_best()
     estimate = training.best.estimate if training.best else None
     report = summarise(estimate, reason, monitor, training.num_parameters)
@@ -107,7 +106,7 @@ def summarise(estimate: Assessment | None, reason: str, monitor: Monitor, size: 
     converged = error is not None and error <= tol
     return Report(
         converged,
-        "the error estimate is within tol" if converged else reason,
+        "the error estimate is within tol" if converged else reason.rstrip("."),
         error,
         tol,
         monitor.iterations,

@@ -323,5 +323,6 @@ def _singular() -> SingularMatrix:
     return SingularMatrix(
         "The matrix is singular to working precision, so the solution is not unique or does not "
         "exist. Check that the conditions hold every constant, rigid motion and pressure level, "
-        "and that no coefficient vanishes."
+        "that every cell is in a dx term whose coefficient does not vanish, and that a wave "
+        "problem is not at a resonance."
     )

@@ -103,23 +103,37 @@ def fit_network(term: NetworkTerm, mesh: Mesh, target: Target, setting: Setting)
             for loss in islice(levenberg_marquardt(fit, Damping()), _MOST_STEPS):
                 if loss <= _ITERATIVE_PRECISION:
                     break
-        return float(fit.residual().norm())
+        return _unseen_distance(term, mesh, target, setting)
     fit.set_vector(0 * fit.get_vector())
     linear_step(fit)
-    while (distance := float(fit.residual().norm())) > _PRECISION and is_open(term.element):
-        offer = Offer(term, [], 0.4)
+    distance = _unseen_distance(term, mesh, target, setting)
+    while distance > _PRECISION and is_open(term.element):
+        kept, offer = term.copy(), Offer(term, [], 0.4)
         if offer.size > _MOST_PARAMETERS:
             break
         fit = Fit(term, _quadrature(mesh, offer.size, setting), target)
         offer.settle(linear_step(fit, offer.install(0), _PRECISION / 2))
+        before, distance = distance, _unseen_distance(term, mesh, target, setting)
+        if distance > 2 * before:  # it swings between the points, as a polynomial does at a kink
+            term.adopt(kept)
+            return before
+        if term.network.num_parameters == kept.network.num_parameters:
+            break
     return distance
 
 
-def _quadrature(mesh: Mesh, parameters: int, setting: Setting) -> list[Points]:
+def _unseen_distance(term: NetworkTerm, mesh: Mesh, target: Target, setting: Setting) -> float:
+    """At other points than were fitted."""
+    batches = _quadrature(mesh, term.network.num_parameters, setting, margin=2)
+    return float(Fit(term, batches, target).residual().norm())
+
+
+def _quadrature(mesh: Mesh, parameters: int, setting: Setting, margin: int = 0) -> list[Points]:
     """Enough points for the parameters, and few more than the cells ask for."""
     while True:
         for degree in (2, 4, 8):
-            batches = list(cell_points(mesh, mesh.select_cells(None), degree, None, setting))
-            if sum(points.count for points in batches) >= _POINTS_PER_PARAMETER * parameters + 500:
-                return batches
+            cells = mesh.select_cells(None)
+            count = sum(points.count for points in cell_points(mesh, cells, degree, None, setting))
+            if count >= _POINTS_PER_PARAMETER * parameters + 500:
+                return list(cell_points(mesh, cells, degree + margin, None, setting))
         mesh = refine(mesh)

@@ -29,7 +29,7 @@ from pgkinn_ufl.solvers.newton import NoConvergence
 from pgkinn_ufl.solvers.norm import legendre
 from pgkinn_ufl.solvers.options import Options
 from pgkinn_ufl.solvers.partition import TESTS_PER_PARAMETER, Partition, marked_by_bulk
-from pgkinn_ufl.solvers.resolution import _across
+from pgkinn_ufl.solvers.resolution import half_waves_across
 from pgkinn_ufl.solvers.stretching import StretchingEnrichment
 from pgkinn_ufl.spaces.field import Field, NetworkTerm
 
@@ -107,7 +107,9 @@ class LayeredPartition(Partition):
                     ):
                         scaled = (2 * z[i] - low - high) / (high - low)  # (cells, ends, corners)
                         for way, lines in enumerate((scaled, scaled.mT)):
-                            counts = _across(basis, lines.flatten(0, 1)).view(len(block), -1)
+                            counts = half_waves_across(basis, lines.flatten(0, 1)).view(
+                                len(block), -1
+                            )
                             most[way] = torch.maximum(most[way], counts.nan_to_num().amax(1))
             waves.append(most.numpy(force=True))
         return np.concatenate(waves, axis=1)

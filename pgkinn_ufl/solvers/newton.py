@@ -69,7 +69,6 @@ class Solution:
     error: Tensor
     linearisation: Linearisation
     iterations: int = 1
-    load_steps: int = 1
 
 
 def linear_solution(grid: Discretisation, linearisation: Linearisation, start: State) -> Solution:
@@ -91,6 +90,7 @@ class Newton:
             "The form is not finite at the initial guess. Give the unknown a first value with "
             "interpolate, at which roots and logarithms have positive arguments."
         )
+        unbalanced = None
         for first in self._first_corrections(start) if step_load else [None]:
             state = start if first is None else start.plus(self.grid.nodal_state(first), -1)
             if not self.grid.residual(state).isfinite().all():
@@ -102,8 +102,20 @@ class Newton:
                 continue
             solution.error = solution.error if first is None else solution.error + first
             solution.iterations = self.iterations
-            return solution
-        raise failure
+            if self._is_balanced(solution.linearisation):
+                return solution
+            unbalanced = unbalanced or solution
+        if unbalanced is None:
+            raise failure
+        self.grid.means = unbalanced.linearisation.corrector.means
+        return unbalanced
+
+    def _is_balanced(self, linearisation: Linearisation) -> bool:
+        """If not, another start may do: T^4 has no slope at zero, so there T only seems free."""
+        corrector = linearisation.corrector
+        return not corrector.means or corrector.balances(
+            linearisation.residual(self.grid.zero_state())
+        )
 
     def _first_corrections(self, start: State) -> Iterator[Tensor | None]:
         """Nothing; then the conditions, extended smoothly; then a smooth response to the load."""
@@ -128,13 +140,13 @@ class Newton:
         load = self.grid.residual(state)[: self.grid.size - len(self.grid.means)]
         linearisation = Linearisation(self.grid, state)
         solution = Solution(state, self.grid.setting.zeros(self.grid.layout.size), linearisation)
-        reached, increment, steps = 0.0, 1.0, 0
+        reached, increment = 0.0, 1.0
         while reached < 1:
             goal = min(1.0, reached + increment)
             tolerance = self.tolerance if goal == 1 else max(self.tolerance, 1e-2)
             attempt = self._iterate(solution, (1 - goal) * load, tolerance, reached == 0)
             if attempt is not None:
-                solution, reached, steps = attempt, goal, steps + 1
+                solution, reached = attempt, goal
                 increment *= 2
             elif step_load and increment > _SMALLEST_LOAD_STEP:
                 increment = (goal - reached) / 4
@@ -144,7 +156,6 @@ class Newton:
                     "solution there (a limit point, buckling, or inverted material). Lower the "
                     "load, or start nearer to the solution with interpolate."
                 )
-        solution.load_steps = steps
         return solution
 
     def _iterate(

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-import basix
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.mesh.reference import reference_cell
 from pgkinn_ufl.mesh.topology import interior_facets
 
 
@@ -46,8 +46,8 @@ class Outline:
         self._ends = np.zeros((mesh.num_cells, 4, 2), dtype=np.int64)
         self.openings = np.zeros(len(mesh.points))  # the region's angle at each vertex
         for index, block in enumerate(mesh.blocks):
-            cell_type = basix.CellType[block.cell_type]
-            corners, edges = basix.geometry(cell_type), np.array(basix.topology(cell_type)[1])
+            cell = reference_cell(block.cell_type)
+            corners, edges = cell.vertices, np.array(cell.facets)
             span = slice(mesh.offsets[index], mesh.offsets[index + 1])
             reference = np.vstack([corners, corners[edges].mean(axis=1), corners.mean(axis=0)])
             x, jacobians = mesh.geometry(index, np.arange(len(block.vertices)), reference)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import basix
 import numpy as np
 import scipy.sparse
 import sympy
@@ -17,7 +16,8 @@ from pgkinn_ufl.errors import FormError
 from pgkinn_ufl.language.calculus import terminals
 from pgkinn_ufl.language.symbols import Coordinate, jet
 from pgkinn_ufl.mesh.mesh import Mesh
-from pgkinn_ufl.mesh.topology import interior_facets
+from pgkinn_ufl.mesh.reference import reference_cell
+from pgkinn_ufl.mesh.topology import incidence_keys, interior_facets
 from pgkinn_ufl.spaces.elements import PolynomialElement
 from pgkinn_ufl.spaces.field import Field, NetworkTerm, NodalTerm
 from pgkinn_ufl.spaces.layout import Numbering
@@ -40,11 +40,9 @@ def cell_data(mesh: Mesh, values: np.ndarray, name: str) -> sympy.Expr:
 def facet_centres(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
     """The reference coordinates of the middle of each row [global cell, local facet]."""
     centres = np.empty((len(facets), mesh.dim))
-    for index, block in enumerate(mesh.blocks):
-        cell_type = basix.CellType[block.cell_type]
-        corners = basix.geometry(cell_type)
-        middles = np.array([corners[f].mean(axis=0) for f in basix.topology(cell_type)[-2]])
-        own = (facets[:, 0] >= mesh.offsets[index]) & (facets[:, 0] < mesh.offsets[index + 1])
+    for block, own, _ in mesh.by_block(facets[:, 0]):
+        cell = reference_cell(block.cell_type)
+        middles = np.array([cell.vertices[facet].mean(axis=0) for facet in cell.facets])
         centres[own] = middles[facets[own, 1]]
     return centres
 
@@ -82,7 +80,7 @@ def find_regions(system: System, held: Sequence[Held], setting: Setting) -> np.n
                 cuts += list(_jumps(integrand.flux, middles) & inside.all(axis=1))
     for condition in held:
         facets = mesh.select_constrained(condition.where).get(mesh.dim - 1, np.empty((0, 2)))
-        cuts.append(np.isin(sides @ [8, 1], facets @ [8, 1]).any(axis=1))
+        cuts.append(np.isin(incidence_keys(sides), incidence_keys(facets)).any(axis=1))
     # Cell data that jumps nearly everywhere is a rough coefficient, and no interface.
     cut = np.zeros(len(sides), dtype=bool)
     regions = _pieces(mesh, sides, cut)
@@ -113,7 +111,7 @@ def refuse_broken_inputs(term: NetworkTerm, mesh: Mesh, setting: Setting) -> Non
                 )
 
 
-def _jump_across_facets(kernel: Kernel, mesh: Mesh, setting: Setting) -> list[float] | None:
+def _jump_across_facets(kernel: Kernel, mesh: Mesh, setting: Setting) -> str | None:
     """Bisect the paths from each cell's centre to its facets, and compare the facets' sides."""
     facets = interior_facets(mesh).reshape(-1, 2)
     if not len(facets):
@@ -122,8 +120,8 @@ def _jump_across_facets(kernel: Kernel, mesh: Mesh, setting: Setting) -> list[fl
     broken = np.repeat(_jumps(kernel, middles)[0], 2)
     spread = np.ptp(np.concatenate([kernel.stacked(p)[0].numpy(force=True) for _, p in middles]))
     for rows, points in middles:
-        cell_type = basix.CellType[mesh.blocks[points.block].cell_type]
-        centre = np.broadcast_to(basix.geometry(cell_type).mean(axis=0), points.reference.shape)
+        cell = reference_cell(mesh.blocks[points.block].cell_type)
+        centre = np.broadcast_to(cell.centre, points.reference.shape)
         # Just inside the facet, whose own jump is known already.
         ends = np.concatenate([centre, points.reference + 1e-6 * (centre - points.reference)], 1)
         for _ in range(24):
@@ -133,5 +131,5 @@ def _jump_across_facets(kernel: Kernel, mesh: Mesh, setting: Setting) -> list[fl
             steps = np.abs(values[:, :2] - values[:, 2:])
             ends = np.stack([ends[np.arange(len(ends)), steps.argmax(axis=1)], three[:, 2]], 1)
         if (found := broken[rows] | (steps.max(axis=1) > 0.02 * spread + 1e-300)).any():
-            return [float(f"{x:.6g}") for x in points.x[:, int(found.argmax())]]
+            return points.place(int(found.argmax()))
     return None

@@ -5,7 +5,6 @@ A count of test functions is not enough: a branch that magnifies one spot needs 
 
 from collections.abc import Collection, Sequence
 
-import basix
 import numpy as np
 import torch
 
@@ -14,6 +13,7 @@ from pgkinn_ufl.compiler.kernel import input_jets
 from pgkinn_ufl.compiler.points import Points, Setting
 from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.mesh.reference import reference_cell
 from pgkinn_ufl.networks.bases import Basis, Chebyshev, Fourier
 from pgkinn_ufl.networks.tensor import TensorKAN
 from pgkinn_ufl.solvers.partition import Partition
@@ -54,7 +54,10 @@ def resolving(
         coarse = np.argsort(-waves, kind="stable")[: np.sum(waves > _SHARE * partition.degree)]
         if not len(marked := partition.affordable(coarse, most)):
             break
-        partition = partition.refined(marked)
+        finer = partition.refined(marked)
+        if finer.tests_per_component > 1.5 * most:  # conformity can spread far among tetrahedra
+            break
+        partition = finer
     return partition.holding(densest, system)
 
 
@@ -62,8 +65,8 @@ def _half_waves(mesh: Mesh, terms: Sequence[NetworkTerm], setting: Setting) -> n
     """For each cell, the most half waves that any one edge's basis has across it."""
     waves = []
     for index, block in enumerate(mesh.blocks):
-        corners = basix.geometry(basix.CellType[block.cell_type])
-        inside = corners + 1e-2 * (corners.mean(axis=0) - corners)
+        cell = reference_cell(block.cell_type)
+        inside = cell.vertices + 1e-2 * (cell.centre - cell.vertices)
         points = Points(mesh, index, np.arange(len(block.vertices)), inside, setting)
         most = setting.zeros(points.shape[0])
         for term in terms:
@@ -74,12 +77,12 @@ def _half_waves(mesh: Mesh, terms: Sequence[NetworkTerm], setting: Setting) -> n
                         branch.inputs, branch.bases, branch.ranges, strict=True
                     ):
                         scaled = (2 * z[i] - low - high) / (high - low)
-                        most = torch.maximum(most, _across(basis, scaled).nan_to_num())
+                        most = torch.maximum(most, half_waves_across(basis, scaled).nan_to_num())
         waves.append(most.numpy(force=True))
     return np.concatenate(waves)
 
 
-def _across(basis: Basis, scaled: torch.Tensor) -> torch.Tensor:
+def half_waves_across(basis: Basis, scaled: torch.Tensor) -> torch.Tensor:
     """From the input at each cell's corners, on [-1, 1]."""
     if isinstance(basis, Chebyshev):
         phase = basis.degree * (_EDGE * scaled.clamp(-1, 1)).asin() / (2 * np.arcsin(_EDGE))

@@ -12,6 +12,8 @@ from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.language.nodes import ONE, ZERO, Conditional, Equal, build, number, power
 from pgkinn_ufl.language.symbols import Coordinate
 from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.mesh.reference import point_text
+from pgkinn_ufl.mesh.topology import incidence_keys
 from pgkinn_ufl.networks.bases import Chebyshev, Fourier
 from pgkinn_ufl.solvers.architecture import input_range
 from pgkinn_ufl.solvers.growth import Feature
@@ -25,8 +27,7 @@ _SLIT = 1.95 * np.pi
 
 
 def place_text(point: Sequence[float] | np.ndarray, mesh: Mesh) -> str:
-    rounded = np.where(np.abs(point) < 1e-9 * mesh.diameter, 0.0, point)
-    return "(" + ", ".join(f"{x:.6g}" for x in rounded) + ")"
+    return point_text(np.where(np.abs(point) < 1e-9 * mesh.diameter, 0.0, point))
 
 
 @dataclass(eq=False)
@@ -221,10 +222,10 @@ def _continuous_angle(
 def find_sites(system: System, held: Sequence[Held], domain: Domain) -> list[Site]:
     """The corners, changes of condition and hollows of a plane domain."""
     mesh, outline = domain.mesh, domain.outline
-    keys = outline.facets @ [8, 1]
+    keys = incidence_keys(outline.facets)
 
     def covered(facets: np.ndarray) -> np.ndarray:
-        return np.isin(keys, facets @ [8, 1])
+        return np.isin(keys, incidence_keys(facets))
 
     fixed = np.zeros((system.size, len(keys)), dtype=bool)
     loaded = [outline.is_interface]

@@ -4,11 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
 from pgkinn_ufl.compiler.constraints import Held
 from pgkinn_ufl.compiler.discretisation import Discretisation, State
-from pgkinn_ufl.compiler.kernel import field_jets
 from pgkinn_ufl.compiler.points import Setting
 from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.errors import SolveError
@@ -37,7 +35,7 @@ class Training:
         self, system: System, held: Sequence[Held], setting: Setting, options: Options
     ) -> None:
         self.system, self.held, self.setting, self.options = system, held, setting, options
-        self.terms = [term for state in system.states for term in state.networks]
+        self.terms = system.networks
         self.partition = Partition.as_written(system)
         self.regions: np.ndarray | None = None
         self.honour_rules = True
@@ -81,13 +79,11 @@ class Training:
         return self._resolved
 
     def _initial_state(self, grid: Discretisation) -> State:
-        return grid.state_from(
-            lambda points, rows: torch.cat([field_jets(f, points, rows) for f in self._guess], 1)
-        )
+        return grid.state_of(self._guess)
 
     def assess(self, rich: bool = False, expected: float = 0.0) -> Assessment:
         """`expected` is about how large the error is, which sets how well Newton must solve."""
-        tolerance = min(0.02 * max(self.options.tol, expected), 1e-3)
+        tolerance = self.options.newton_tolerance(expected)
         moved = self.best is not None or rich  # so the states may have left their first guess
         guess = self._initial_state if moved else None
         return self.level(rich).assess(tolerance, guess, self.check, restart=self.restarts_pay)
