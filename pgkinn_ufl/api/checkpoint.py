@@ -3,7 +3,6 @@
 import time
 from typing import Any
 
-from pgkinn_ufl.api.function import Function
 from pgkinn_ufl.api.statement import Statement
 from pgkinn_ufl.errors import DataError, FormError
 from pgkinn_ufl.io.atomic import as_path
@@ -22,12 +21,8 @@ class Checkpointer:
 
     def __init__(self, path: Any, statement: Statement) -> None:
         self._path = as_path(path)
-        self._unknowns: list[Any] = [
-            u.field if isinstance(u, Function) else u for u in statement.unknowns
-        ]
-        self._mesh = (
-            statement.residuals[0].test if statement.residuals else statement.unknowns[0]
-        ).mesh
+        self._unknowns = statement.owners
+        self._mesh = statement.mesh if statement.residuals else self._unknowns[0].mesh
         self._parameters = sorted((s.parameter for s in statement.parameters), key=lambda p: p.name)
         self._due = 0.0
         if self._path.exists():

@@ -134,4 +134,9 @@ def relative_error(
             f"The reference is {'zero' if size == 0 else 'not finite'}, so a relative error has "
             "no meaning. For an absolute one use assemble_scalar(inner(e, e) * dx)."
         )
+    if not math.isfinite(error):
+        raise FormError(
+            "The solution is not finite everywhere. Look for a division by zero, or a root or "
+            "logarithm of a negative number."
+        )
     return math.sqrt(error / size)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pgkinn_ufl.api.continuation import rejoin, would_tear
 from pgkinn_ufl.api.statement import Statement
 from pgkinn_ufl.compiler.constraints import match_conditions
 from pgkinn_ufl.compiler.evaluation import pulled_back, pulled_integrals, reachable
@@ -29,10 +30,9 @@ from pgkinn_ufl.spaces.layout import Numbering
 from pgkinn_ufl.spaces.space import FunctionSpace
 
 
-def with_fixed_geometry(statement: Statement, values: Any = None) -> Statement:
+def with_fixed_geometry(statement: Statement) -> Statement:
     """The same equations on the unmoved mesh, with the motion among their coefficients."""
-    states = [state for state in statement.states if state is not None]
-    mesh = statement.residuals[0].test.mesh
+    states, mesh = statement.fields, statement.mesh
     for node in postorder(statement.scalars):
         if isinstance(node, Jet) and node.field in states and not is_spatial(node.derivatives):
             name = node.derivatives[-1]
@@ -78,7 +78,7 @@ class FamilySolver:
                 f"loss={options.loss!r} and optimizer={options.optimizer!r}. Leave both out."
             )
         self.symbols = sorted(statement.parameters, key=lambda symbol: symbol.key)
-        states = [state for state in statement.states if state is not None]
+        states = statement.fields
         for state in states:
             if len(state.networks) != len(state.terms):
                 raise FormError(
@@ -93,7 +93,11 @@ class FamilySolver:
     def solve(self, monitor: Monitor) -> Report:
         # A continued solve must be judged at other values than it was trained on.
         options = replace(monitor.options, seed=monitor.options.seed + self._trained_size())
-        return self._training(options).solve(monitor)
+        family = self._training(options)
+        if would_tear(family.training):
+            rejoin(self.system.states, self.setting, as_guess=not self.system.linear)
+            family = self._training(options)
+        return family.solve(monitor)
 
     def _trained_size(self) -> int:
         terms = [term for state in self.system.states for term in state.networks]
@@ -159,7 +163,3 @@ class FamilySolver:
         constant = np.zeros((1, len(varying)), dtype=np.int64)
         factors = Factors(tuple(varying), tuple(varying.values()), constant)
         return Part(term, spatial, model.inputs, factors, None)
-
-
-def family_solver(statement: Statement, setting: Setting, options: Options) -> FamilySolver:
-    return FamilySolver(statement, setting, options)

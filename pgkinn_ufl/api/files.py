@@ -83,13 +83,15 @@ def load(path: Any, mesh: Mesh | None = None) -> Any:
         loader.attach(mesh)
     with loader.checking():
         owners = [loader.get(*key) for key in loader.unknowns]
-        loaded = [Function._of(owner) if isinstance(owner, Field) else owner for owner in owners]
+        loaded = [
+            Function.from_field(owner) if isinstance(owner, Field) else owner for owner in owners
+        ]
     return loaded[0] if len(loaded) == 1 else loaded
 
 
 def read_image(path: Any, mesh: Mesh) -> Function:
     """A picture stretched over the mesh's bounding box: 0 where it is black, 1 where white."""
-    return Function._of(field_files.image_field(path, mesh))
+    return Function.from_field(field_files.image_field(path, mesh))
 
 
 def read_function(path: Any, name: str | None = None, *, step: int = -1) -> Function:
@@ -97,4 +99,6 @@ def read_function(path: Any, name: str | None = None, *, step: int = -1) -> Func
 
     Point data gives a Lagrange Function, and cell data a piecewise constant one.
     """
-    return Function._of(field_files.result_field(as_path(path, field_files.SUFFIXES), name, step))
+    return Function.from_field(
+        field_files.result_field(as_path(path, field_files.SUFFIXES), name, step)
+    )

@@ -7,10 +7,12 @@ from typing import Any
 import sympy
 import torch
 
-from pgkinn_ufl.api.function import Function, TestFunction
-from pgkinn_ufl.api.statement import listed, read_statement
+from pgkinn_ufl.api.continuation import rejoin
+from pgkinn_ufl.api.function import Function, TestFunction, set_report
+from pgkinn_ufl.api.statement import listed, read_statement, refuse_derivatives_of_cell_data
 from pgkinn_ufl.compiler.constraints import Held, match_conditions
 from pgkinn_ufl.compiler.evaluation import device_of, reachable
+from pgkinn_ufl.compiler.periodicity import refuse_aperiodic_inputs
 from pgkinn_ufl.compiler.points import Setting
 from pgkinn_ufl.compiler.system import Region, System
 from pgkinn_ufl.errors import ConvergenceWarning, FormError, SolveError
@@ -127,7 +129,7 @@ def _options(arguments: dict[str, Any]) -> Options:
 
 def _reported(u: Any, report: Report) -> Any:
     for function in listed(u):
-        function.field.report = report
+        set_report(function.field, report)
     if not report.converged and report.reason != RESIDUAL_FELL and is_root():
         estimate = report.error_estimate
         verdict = "is not estimated" if estimate is None else f"estimate is {estimate:.1e}"
@@ -187,6 +189,7 @@ def _loss(
     scalars = [scalar for own, _ in terms for scalar in own]
     _check_contents(scalars, [mismatch.scalar for mismatch in mismatches], functions, what)
     setting = Setting(device_of(reachable(scalars)[0]))
+    rejoin(fields, setting, as_guess=False)
     start_networks(fields, options, setting)
     unknowns = Unknowns(fields)
     summands = [
@@ -245,6 +248,8 @@ def _check_contents(
     for field in (function.field for function in functions):
         if field not in present:
             raise FormError(f"The unknown {field.name} does not appear in the {what}.")
+        refuse_derivatives_of_cell_data(field, _jets(scalars, [field]))
+        refuse_aperiodic_inputs(field, field.space.periodic)
         if len(field.networks) < len(field.terms) and (
             what == "residual" or _order(scalars, [field]) > 1
         ):
@@ -254,9 +259,12 @@ def _check_contents(
             )
 
 
+def _jets(scalars: Sequence[sympy.Expr], fields: Sequence[Any]) -> list[Jet]:
+    return [node for node in postorder(scalars) if isinstance(node, Jet) and node.field in fields]
+
+
 def _order(scalars: Sequence[sympy.Expr], fields: Sequence[Any]) -> int:
-    jets = [n for n in postorder(scalars) if isinstance(n, Jet) and n.field in fields]
-    return max((len(jet.derivatives) for jet in jets), default=0)
+    return max((len(jet.derivatives) for jet in _jets(scalars, fields)), default=0)
 
 
 def _mismatches(bcs: Any, functions: Sequence[Function]) -> list[Mismatch]:
@@ -266,11 +274,7 @@ def _mismatches(bcs: Any, functions: Sequence[Function]) -> list[Mismatch]:
             raise FormError(
                 f"bcs must hold what dirichletbc returns, but holds a {type(bc).__name__}."
             )
-        targets = [
-            function
-            for function in functions
-            if (function.field is bc.field if bc.field else function.field.space is bc.target.space)
-        ]
+        targets = [function for function in functions if bc.applies_to(function.field)]
         if not targets:
             raise FormError(
                 f"{bc} is for {bc.field or bc.target.space}, which is neither an unknown here nor "

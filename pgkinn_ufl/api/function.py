@@ -1,35 +1,49 @@
 """The fields that users hold: test and trial functions, and Functions."""
 
-import warnings
+import weakref
 from collections.abc import Mapping
 from typing import Any, Self
 
-import numpy as np
 import sympy
 import torch
 
-from pgkinn_ufl.api.evaluate import evaluate, setting_for
+from pgkinn_ufl.api.evaluate import evaluate
+from pgkinn_ufl.api.interpolate import can_copy, interpolate
 from pgkinn_ufl.api.network import applied, as_sympy, module_of
-from pgkinn_ufl.compiler.evaluation import device_of, reachable, real_tensor, resolving_mesh
-from pgkinn_ufl.compiler.kernel import compile_scalars, limit_from_inside
-from pgkinn_ufl.compiler.points import Points, Setting
-from pgkinn_ufl.errors import FormError, PGKinnWarning, SolveError
+from pgkinn_ufl.errors import FormError, SolveError
 from pgkinn_ufl.io.atomic import as_path
 from pgkinn_ufl.io.saving import Saver
-from pgkinn_ufl.language.expression import Expr, as_expr, field_expr, refuse_interior_facets, tensor
+from pgkinn_ufl.language.expression import Expr, field_expr, refuse_interior_facets, tensor
 from pgkinn_ufl.language.symbols import apply, jet
 from pgkinn_ufl.solvers.architecture import new_terms
 from pgkinn_ufl.solvers.distributed import is_root
-from pgkinn_ufl.solvers.interpolation import Target, fit_network, interpolate_nodes
 from pgkinn_ufl.solvers.regions import cell_data
 from pgkinn_ufl.solvers.report import Report
-from pgkinn_ufl.spaces.bounds import bounded, checked_bounds, unbounded
+from pgkinn_ufl.spaces.bounds import bounded, checked_bounds
 from pgkinn_ufl.spaces.conditions import DirichletBC, make_condition
 from pgkinn_ufl.spaces.elements import MixedElement, NetworkElement
 from pgkinn_ufl.spaces.field import Field, NodalTerm, argument_of
 from pgkinn_ufl.spaces.space import FunctionSpace, SubSpace
 
-_POOR_FIT = 1e-2
+# The weights that a field's report and correction are about. A torch loop changes them unseen.
+_reported: weakref.WeakKeyDictionary[Field, torch.Tensor] = weakref.WeakKeyDictionary()
+
+
+def _weights(field: Field) -> torch.Tensor:
+    vectors = [term.network.get_vector().cpu().nan_to_num() for term in field.networks]
+    return torch.cat([torch.zeros(0, dtype=torch.float64), *vectors])
+
+
+def set_report(field: Field, report: Report) -> None:
+    field.report, _reported[field] = report, _weights(field)
+
+
+def _up_to_date(field: Field) -> Field:
+    """The field, without what a solve said about other weights."""
+    if field in _reported and not torch.equal(_reported[field], _weights(field)):
+        field.report = field.correction = field.indicators = None
+        del _reported[field]
+    return field
 
 
 def _checked_space(space: Any, what: str) -> FunctionSpace:
@@ -100,6 +114,25 @@ class FunctionPart(_FieldExpr):
     def split(self) -> tuple["FunctionPart", ...]:
         return split(self)
 
+    @property
+    def report(self) -> Report | None:
+        """What the last solve said; None before one, and once the values have been changed."""
+        return _up_to_date(self.field).report
+
+    def interpolate(self, value: Any, parameters: Mapping[Any, Any] | None = None) -> Self:
+        """Set it to a number, an expression, or a callable of coordinates (d, n).
+
+        `parameters` fixes the Parameters of an expression. A network is fitted by least squares;
+        a poor fit gives a warning.
+        """
+        whole = isinstance(self, Function) and isinstance(value, Function) and not parameters
+        if whole and can_copy(value.field, self.field):
+            self.field.assign([term.copy() for term in value.field.terms])
+            self.field.partition = value.field.partition
+        else:
+            interpolate(self.field, self.subspace, value, parameters)
+        return self
+
 
 class Function(FunctionPart):
     """A network or a finite element function: a solution, an unknown, or a known coefficient.
@@ -113,15 +146,12 @@ class Function(FunctionPart):
         self._wrap(field, _expression_of(field))
 
     @classmethod
-    def _of(cls, field: Field) -> Self:
+    def from_field(cls, field: Field) -> Self:
         function = cls.__new__(cls)
         function._wrap(field, _expression_of(field))
+        if field.report is not None and field not in _reported:
+            set_report(field, field.report)
         return function
-
-    @property
-    def report(self) -> Report | None:
-        """What the last solve said, or None before one."""
-        return self.field.report
 
     @property
     def module(self) -> torch.nn.Module:
@@ -136,93 +166,40 @@ class Function(FunctionPart):
         )
 
     def copy(self) -> "Function":
-        return Function._of(self.field.copy())
+        return Function.from_field(_up_to_date(self.field).copy())
 
     def save(self, path: Any) -> None:
         """Write one .npz file with all that `load` needs: the mesh, the inputs and the report."""
         file = as_path(path)
         if is_root():
-            Saver().write(file, [self.field])
+            Saver().write(file, [_up_to_date(self.field)])
+
+    def __copy__(self) -> "Function":
+        return self.copy()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Function":
         return self.copy()
-
-    def interpolate(self, value: Any) -> Self:
-        """Set it to a number, an expression, or a callable of coordinates (d, n).
-
-        A network is fitted by least squares; a poor fit gives a warning.
-        """
-        field = self.field
-        fresh = new_terms(field.space)
-        if isinstance(value, Function) and _same_kind(value.field, field):
-            fresh = [term.copy() for term in value.field.terms]
-            field.partition = value.field.partition
-        else:
-            target, setting, sources = self._target(value)
-            mesh = resolving_mesh(field.mesh, sources)
-            for term in fresh:
-
-                def own(points: Points, components: range = term.components) -> torch.Tensor:
-                    return target(points)[components.start : components.stop]
-
-                if isinstance(term, NodalTerm):
-                    interpolate_nodes(term, own, setting)
-                    continue
-                term.network.to(setting.device)
-                if (distance := fit_network(term, mesh, own, setting)) > _POOR_FIT:
-                    warnings.warn(
-                        f"The network fits the values only to {distance:.1e} in relative L2. Use "
-                        "a larger network, or a Lagrange or DG space for a rough field.",
-                        PGKinnWarning,
-                        stacklevel=2,
-                    )
-        field.assign(fresh)
-        return self
-
-    def _target(self, value: Any) -> tuple[Target, Setting, list[Field]]:
-        field, sources = self.field, []
-        if callable(value) and not isinstance(value, Expr | sympy.Basic):
-            setting = Setting(device_of([field]))
-            values_at = _from_callable(value, field.space.size)
-        else:
-            expression = as_expr(value)
-            if expression.shape not in ((), self.shape):
-                raise FormError(
-                    f"Cannot interpolate a value of shape {expression.shape} into a Function of "
-                    f"shape {self.shape}."
-                )
-            scalars = list(expression.components.flat)
-            setting, sources = setting_for(scalars, None), reachable(scalars)[0]
-            values_at = compile_scalars(scalars).stacked
-
-        def target(points: Points) -> torch.Tensor:
-            values = values_at(points).expand(field.space.size, points.count)
-            if (broken := ~values.isfinite().all(dim=0)).any():
-                place = points.x[:, broken][:, 0].tolist()
-                raise FormError(f"The value to interpolate is not finite at x = {place}.")
-            return unbounded(values, field.bounds)
-
-        return target, setting, sources
 
     def corrected(self) -> "Function":
         """The network plus the finite element correction that the error estimate computed."""
         field = self._estimated().copy()
         field.terms += [term.copy() for term in field.correction or ()]
         field.report = field.correction = field.indicators = None
-        return Function._of(field)
+        return Function.from_field(field)
 
     def indicators(self) -> "Function":
         """Each cell's part of the error estimate, which is the root of their sum of squares."""
+        _up_to_date(self.field)
         values = (self._estimated() if self.field.indicators is None else self.field).indicators
         assert values is not None
-        return Function._of(cell_data(self.field.mesh.root, values, "indicators").field)
+        return Function.from_field(cell_data(self.field.mesh.root, values, "indicators").field)
 
     def _estimated(self) -> Field:
-        if self.field.correction is None:
+        if _up_to_date(self.field).correction is None:
             raise SolveError(
                 f"{self.field.name} has no error estimate, and so no correction or indicators. "
-                "They come from solve, for the state of an equation. A solution over time or "
-                "Parameters has no correction."
+                "They come from solve, for the state of an equation, and last until its values "
+                "are changed. A solution over time or Parameters has no correction."
             )
         return self.field
 
@@ -233,39 +210,6 @@ class Function(FunctionPart):
     def to_sympy(self, *symbols: sympy.Symbol) -> Any:
         """The network as an exact sympy expression (or array), of its inputs or of `symbols`."""
         return as_sympy(self, symbols)
-
-
-def _same_kind(source: Field, field: Field) -> bool:
-    pure = len(source.terms) == len(source.space.parts)
-    return source.space is field.space and source.bounds == field.bounds and pure
-
-
-def _from_callable(function: Any, size: int) -> Target:
-    def values_at(points: Points) -> torch.Tensor:
-        values = real_tensor(_stacked(function(points.x.numpy(force=True).copy())), "The values")
-        if values.ndim and (values.numel(), values.shape[-1]) != (
-            size * points.count,
-            points.count,
-        ):
-            raise FormError(
-                f"For coordinates of shape {tuple(points.x.shape)} the callable must return "
-                f"{(size, points.count) if size > 1 else (points.count,)}, but it returned "
-                f"{tuple(values.shape)}."
-            )
-        return values.reshape(-1, points.count if values.ndim else 1).to(points.setting.device)
-
-    def one_sided(points: Points) -> torch.Tensor:
-        if not points.on_boundary:
-            return values_at(points)
-        return limit_from_inside(values_at(points), *map(values_at, points.inward))
-
-    return one_sided
-
-
-def _stacked(values: Any) -> Any:
-    """A tuple of components may mix arrays and numbers."""
-    flat = isinstance(values, tuple | list) and all(np.ndim(v) < 2 for v in values)
-    return np.broadcast_arrays(*values) if flat and len(values) < 10 else values
 
 
 def _expression_of(field: Field) -> Expr:

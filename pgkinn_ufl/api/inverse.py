@@ -31,8 +31,6 @@ from pgkinn_ufl.spaces.elements import KAN
 from pgkinn_ufl.spaces.field import Field
 from pgkinn_ufl.spaces.space import FunctionSpace, SubSpace
 
-__all__ = ["Observation", "inverse_solver"]
-
 
 def inverse_solver(
     statement: Statement, regularization: Any, setting: Setting, options: Options
@@ -100,27 +98,14 @@ def _refuse_unsupported(statement: Statement) -> None:
             "An inverse problem cannot hold a Parameter. Use a Constant for an unknown number, and "
             "one equation for each load case."
         )
-    states = [state for state in statement.states if state is not None]
+    states = statement.fields
     if states and not statement.data and None not in statement.states:
         names = ", ".join(owner.name for owner in statement.coefficients)
         raise DataError(
             f"The equations determine their states, so nothing is left to determine {names}. Pass "
             "data=Observation(...), or list only the coefficients if the state is known."
         )
-    for state in states:
-        if 0 < len(state.networks) < len(state.terms) or bool(state.networks) != bool(
-            states[0].networks
-        ):
-            raise FormError(
-                "The states mix networks and finite elements. Make them all networks, or all "
-                "Lagrange functions; a corrected Function cannot be trained further."
-            )
     unknown = [*states, *statement.coefficients]
-    for scalar in (value for bc in statement.conditions for value in bc.values):
-        if _states_in([scalar], states):
-            raise FormError(
-                "A Dirichlet value holds a state. Write such a condition as a ds term of the form."
-            )
     jets: set[Any] = {
         s.field for scalar in statement.scalars for s in terminals(scalar) if isinstance(s, Jet)
     }
@@ -172,9 +157,7 @@ def _independent_groups(
 
 
 def _concerns(condition: DirichletBC, states: Sequence[Field], tests: Sequence[Field]) -> bool:
-    if condition.field is not None:
-        return condition.field in states
-    return any(field.space is condition.target.space for field in (*states, *tests))
+    return any(map(condition.applies_to, (*states, *tests)))
 
 
 def _with_free_values(
@@ -205,7 +188,7 @@ def _measurement(observation: Observation) -> Measurement:
     return Measurement(
         [strip_variables(scalar) for scalar in observation.expr.components.flat],
         observation.mesh,
-        torch.from_numpy(observation.points),
+        torch.tensor(observation.points),
         observation.values.reshape(count, -1),
         None if sigma is None else sigma.reshape(count, -1),
     )

@@ -1,6 +1,8 @@
 """The network behind a Function: as a torch module, applied to other inputs, and in sympy."""
 
+import copy
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import sympy
@@ -8,7 +10,7 @@ import torch
 
 from pgkinn_ufl.api.evaluate import evaluate
 from pgkinn_ufl.compiler.evaluation import moving_parameters, reachable, real_tensor
-from pgkinn_ufl.errors import FormError
+from pgkinn_ufl.errors import DataError, FormError
 from pgkinn_ufl.language.calculus import substitute, terminals
 from pgkinn_ufl.language.expression import Expr, as_expr, tensor
 from pgkinn_ufl.language.symbols import Jet, apply
@@ -23,7 +25,13 @@ class FunctionModule(torch.nn.Module):
     def __init__(self, function: Any) -> None:
         super().__init__()
         self.networks = torch.nn.ModuleList(term.network for term in function.field.networks)
-        self._function = function
+        # A later solve may give the Function other networks, and these must stay the ones in use.
+        field = copy.copy(function.field)
+        field.terms = list(map(copy.copy, field.terms))
+        self._function = function.from_field(field)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "FunctionModule":
+        return FunctionModule(self._function.copy())
 
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
         mesh = self._function.mesh
@@ -37,14 +45,14 @@ def module_of(function: Any) -> torch.nn.Module:
     field = function.field
     if not field.networks:
         raise FormError(f"{field.name} is a finite element function, and has no torch module.")
-    term, *others = field.terms
+    term = field.networks[0]
     plain = term.element.inputs is not None or (
         field.bounds is None and all(z.is_Symbol for z in term.inputs)
     )
     # On a mesh that Parameters move, the bare network takes the unmoved coordinates.
     return (
         term.network
-        if plain and not others and not field.mesh.mapping
+        if plain and len(field.terms) == 1 and not field.mesh.mapping
         else FunctionModule(function)
     )
 
@@ -87,7 +95,14 @@ def applied(function: Any, inputs: Sequence[Any]) -> Any:
         return Expr(tensor(calls, field.shape))
     if len(inputs) != term.declared:
         raise FormError(f"The network has {term.declared} inputs, but apply got {len(inputs)}.")
-    columns = torch.broadcast_tensors(*(real_tensor(value, "An input") for value in inputs))
+    arrays = [real_tensor(value, "An input") for value in inputs]
+    try:
+        columns = torch.broadcast_tensors(*arrays)
+    except RuntimeError:
+        raise DataError(
+            f"The inputs have the shapes {[tuple(array.shape) for array in arrays]}. Give arrays "
+            "of one shape, or numbers."
+        ) from None
     z = torch.stack([column.flatten() for column in columns], dim=1)
     if len(term.inputs) > term.declared:
         values = FunctionModule(function)(z)
@@ -101,6 +116,8 @@ def applied(function: Any, inputs: Sequence[Any]) -> Any:
 def as_sympy(function: Any, symbols: Sequence[sympy.Symbol]) -> Any:
     field = function.field
     term = _only_network(field, "to_sympy")
+    if not all(isinstance(symbol, Expr | sympy.Expr | Real) for symbol in symbols):
+        raise FormError(f'to_sympy needs symbols, as in sympy.Symbol("T"), but got {symbols!r}.')
     if not symbols:
         # Plain symbols, so that the result means the same without this library.
         named = [z.is_Symbol and str(z).isidentifier() for z in term.inputs[: term.declared]]

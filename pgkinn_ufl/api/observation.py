@@ -7,15 +7,28 @@ import numpy as np
 from pgkinn_ufl.api.evaluate import mesh_of
 from pgkinn_ufl.compiler.evaluation import as_coordinates, reachable, real_tensor
 from pgkinn_ufl.errors import DataError, FormError
+from pgkinn_ufl.language.calculus import postorder
 from pgkinn_ufl.language.expression import as_expr
+from pgkinn_ufl.language.symbols import Normal
 
 
 class Observation:
     """`values` (n, *shape) of any expression at `points` (n, d), which may be a grid (..., d).
 
     `sigma` is the standard deviation of the noise: one number, or one for each point, component
-    or value. Rows that are masked in a numpy masked array are gaps, and are left out.
+    or value. Rows that are masked in a numpy masked array are gaps, and are left out. It copies
+    the arrays, and cannot be changed.
     """
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if hasattr(self, name):
+            raise DataError(
+                f"An Observation's {name} cannot be changed, for a Problem would not notice. Make "
+                "a new Observation, and solve again."
+            )
+        if isinstance(value, np.ndarray):
+            value.flags.writeable = False
+        super().__setattr__(name, value)
 
     def __init__(self, expr: Any, points: Any, values: Any, sigma: Any = None) -> None:
         self.expr = as_expr(expr)
@@ -25,6 +38,11 @@ class Observation:
                     f"The observed expression holds a {field.role} function, which has no values. "
                     "Write the equation as F == 0 with a Function, and observe that."
                 )
+        if any(isinstance(node, Normal) for node in postorder(self.expr.components.flat)):
+            raise FormError(
+                "FacetNormal has no value at a point. Write the sensors' direction out, as in "
+                "dot(flux, as_vector([1, 0])), with one Observation for each side."
+            )
         self.mesh, shape = mesh_of(self.expr), self.expr.shape
         x = _array(points, "The points")
         grid = x.shape[:-1] if x.ndim > 2 else None
@@ -34,19 +52,19 @@ class Observation:
         grid = grid or (len(x),)
         measured = _fitted(_array(values, "The values"), grid, shape)
         gaps: Any = np.zeros(len(x), dtype=bool)
-        if np.ma.isMaskedArray(values):
-            gaps = np.ma.getmaskarray(values).reshape(len(x), -1).any(axis=1)
+        for given in filter(np.ma.isMaskedArray, (points, values)):
+            gaps |= np.ma.getmaskarray(given).reshape(len(x), -1).any(axis=1)
         if gaps.all():
             raise DataError("Every value is masked. An Observation needs at least one.")
         drop = "Leave these rows out, or mask them with numpy.ma.masked_invalid(values)."
         _refuse(~np.isfinite(x), gaps, "The points must be finite", "Leave these rows out.")
         _refuse(~np.isfinite(measured), gaps, "The values must be finite", drop)
-        self.sigma = None
+        noise = None
         if sigma is not None:
             noise = _spread(_array(sigma, "sigma"), grid, shape)
             remedy = "Give the noise's standard deviation, or sigma=None for exact values."
             _refuse(~(np.isfinite(noise) & (noise > 0)), gaps, "sigma must be positive", remedy)
-            self.sigma = noise[~gaps]
+        self.sigma = None if noise is None else noise[~gaps]
         # Gaps are moved into the mesh, so that a refusal counts the rows as the user does.
         self.mesh.locate(np.where(gaps[:, None], self.mesh.blocks[0].nodes[0, 0], x))
         self.points, self.values = x[~gaps], measured[~gaps]

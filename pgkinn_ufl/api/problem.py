@@ -10,12 +10,18 @@ from typing import Any
 import torch
 
 from pgkinn_ufl.api.checkpoint import Checkpointer
+from pgkinn_ufl.api.continuation import regions_now, rejoin, would_tear
 from pgkinn_ufl.api.evaluate import single_valued
-from pgkinn_ufl.api.family import family_solver, on_moved_mesh, with_fixed_geometry
-from pgkinn_ufl.api.function import Function
+from pgkinn_ufl.api.family import FamilySolver, on_moved_mesh, with_fixed_geometry
+from pgkinn_ufl.api.function import Function, set_report
 from pgkinn_ufl.api.inverse import inverse_solver
 from pgkinn_ufl.api.space_time import is_evolution, space_time_solver
-from pgkinn_ufl.api.statement import Statement, read_statement
+from pgkinn_ufl.api.statement import (
+    Statement,
+    read_statement,
+    refuse_mixed_kinds,
+    refuse_other_parameters,
+)
 from pgkinn_ufl.compiler.constraints import match_conditions
 from pgkinn_ufl.compiler.evaluation import bind_parameters, device_of, reachable
 from pgkinn_ufl.compiler.points import Setting
@@ -29,6 +35,7 @@ from pgkinn_ufl.solvers.forward import ForwardSolver
 from pgkinn_ufl.solvers.monitor import Monitor
 from pgkinn_ufl.solvers.objective import NetworkObjective
 from pgkinn_ufl.solvers.options import Options
+from pgkinn_ufl.solvers.space_time import SpaceTimeSolver
 from pgkinn_ufl.spaces.elements import MixedElement
 from pgkinn_ufl.spaces.field import Field
 from pgkinn_ufl.spaces.space import FunctionSpace
@@ -45,7 +52,9 @@ def _device(device: Any, statement: Statement) -> torch.device:
     if device is None:
         return device_of(reachable(statement.scalars)[0])
     try:
-        return torch.zeros(1, dtype=torch.float64, device=device).device
+        probe = torch.zeros(1, dtype=torch.float64, device=device)
+        probe.cpu()
+        return probe.device
     except (RuntimeError, AssertionError, TypeError) as error:
         raise SolveError(
             f'The device {device!r} cannot hold float64 tensors here ({error}). Use "cpu".'
@@ -53,13 +62,12 @@ def _device(device: Any, statement: Statement) -> torch.device:
 
 
 def _forward_system(statement: Statement) -> System:
-    states = [state for state in statement.states if state is not None]
     if statement.is_inverse:
         raise FormError(
             "Each equation needs one unknown of the test function's shape, for which it is a "
             "differential equation. List them in the equations' order."
         )
-    return System(statement.residuals, states)
+    return System(statement.residuals, statement.fields)
 
 
 class Problem:
@@ -85,39 +93,66 @@ class Problem:
         _refuse_unknown(settings, tuple(field.name for field in fields(Options)))
         self._options = Options(**settings)
         self._statement = statement = read_statement(equations, unknowns, bcs, data)
+        refuse_other_parameters(statement)
         self._checkpoint = None if checkpoint is None else Checkpointer(checkpoint, statement)
         setting = Setting(_device(device, statement))
         for field in reachable(statement.scalars)[0]:
             for term in field.networks:
                 term.network.to(setting.device)
-        self._solver = self._choose_solver(setting, regularization)
+        self._setting, self._regularization = setting, regularization
         self._objective: NetworkObjective | None = None
+        self._in_objective: list[Any] = []
+        self._build()
         self._compile_seconds = time.perf_counter() - started
 
-    def _choose_solver(self, setting: Setting, regularization: Any) -> Any:
+    def _build(self) -> None:
+        states = self._statement.fields
+        self._solver = solver = self._choose_solver()
+        self._objective = None
+        if self._statement.is_inverse:  # the regions are not known until the coefficients are
+            rejoin(states, self._setting, as_guess=True)
+        elif isinstance(solver, ForwardSolver) and would_tear(solver.training):
+            rejoin(states, self._setting, as_guess=not solver.training.system.linear)
+            self._solver = self._choose_solver()
+        self._built_for = self._branches(), self._borders()
+
+    def _branches(self) -> list[Any]:
+        return [term.inputs for state in self._statement.fields for term in state.networks]
+
+    def _networks(self) -> list[Any]:
+        return [term.network for state in self._statement.fields for term in state.networks]
+
+    def _borders(self) -> list[Any]:
+        """Where the solver expects the solution to have kinks."""
+        if isinstance(self._solver, SpaceTimeSolver):
+            return self._solver.switches().tolist()
+        return regions_now(self._solver.training) if isinstance(self._solver, ForwardSolver) else []
+
+    def _follow_changes(self) -> None:
+        """Build again if the networks were replaced, or a coefficient now jumps elsewhere."""
+        if self._built_for != (self._branches(), self._borders()):
+            refuse_other_parameters(self._statement)
+            self._build()
+
+    def _choose_solver(self) -> Any:
         statement, options = self._statement, self._options
+        setting, regularization = self._setting, self._regularization
         if regularization is not None and not statement.is_inverse:
             raise FormError(
                 "regularization is for unknown coefficients and data, and this problem has neither."
             )
         if is_evolution(statement):
             return space_time_solver(statement, setting, options)
+        refuse_mixed_kinds(statement.fields)
         if statement.is_inverse:
             return inverse_solver(statement, regularization, setting, options)
         if statement.parameters:
-            return family_solver(statement, setting, options)
-        system = _forward_system(self._statement)
-        held = match_conditions(system, self._statement.conditions)
+            return FamilySolver(statement, setting, options)
+        system = _forward_system(statement)
+        held = match_conditions(system, statement.conditions)
         refuse_unheld_states(system, held, setting)
-        terms = [term for state in system.states for term in state.terms]
-        networks = [term for state in system.states for term in state.networks]
-        if len(networks) == len(terms):
-            return ForwardSolver(system, held, setting, self._options)
-        if networks:
-            raise FormError(
-                "The unknowns mix networks and finite elements. Make them all networks, or all "
-                "Lagrange functions; a corrected Function cannot be trained further."
-            )
+        if system.states[0].networks:
+            return ForwardSolver(system, held, setting, options)
         return ElementSolver(system, held, setting)
 
     @property
@@ -129,17 +164,26 @@ class Problem:
     def solve(self, **limits: Any) -> Any:
         """Train. `tol`, `time_limit`, `max_iterations` and `progress` may differ each time."""
         _refuse_unknown(limits, _LIMITS)
+        self._follow_changes()
         return self._solve(replace(self._options, **limits))
 
     def _solve(self, options: Options) -> Any:
         statement = self._statement
         started, self._compile_seconds = time.perf_counter() - self._compile_seconds, 0.0
         self._objective = None
+        for owner in statement.owners:
+            owner.report = None
+            if isinstance(owner, Field):
+                owner.correction = owner.indicators = None
         with Monitor(options, started) as monitor, torch.no_grad():
             monitor.after_step = self._checkpoint.save_if_due if self._checkpoint else None
             report = self._solver.solve(monitor)
-        for unknown in statement.unknowns:
-            (unknown.field if isinstance(unknown, Function) else unknown).report = report
+        self._built_for = self._branches(), self._built_for[1]
+        for owner in statement.owners:
+            if isinstance(owner, Field):
+                set_report(owner, report)
+            else:
+                owner.report = report
         if self._checkpoint is not None:
             self._checkpoint.save()
         if not report.converged and is_root():
@@ -174,9 +218,11 @@ class Problem:
                 "A loop of your own needs a forward problem whose unknowns are networks. Use "
                 "Problem.solve here."
             )
-        if self._objective is None:
+        if self._objective is None or self._in_objective != self._networks():
+            self._follow_changes()
             with torch.no_grad():
                 self._objective = self._solver.objective()
+            self._in_objective = self._networks()
         return self._objective
 
 
@@ -240,7 +286,7 @@ def solve_fem(
         )
     bound = bind_parameters(statement.parameters, parameters, warn=False)
     values = single_valued(Setting(parameters=bound)).parameters
-    statement = with_fixed_geometry(statement, values)
+    statement = with_fixed_geometry(statement)
     system = _forward_system(statement)
     setting = Setting(_device(None, statement), values)
     partition = element_partition(system, degree, refine)
@@ -258,5 +304,5 @@ def solve_fem(
         space = FunctionSpace(partition.mesh, element, partition.periodic[len(results)])
         field = Field(space, "coefficient", state.name)
         field.terms = list(terms)
-        results.append(Function._of(on_moved_mesh(field, values)))
+        results.append(Function.from_field(on_moved_mesh(field, values)))
     return results[0] if statement.single else results

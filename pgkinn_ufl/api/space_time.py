@@ -46,7 +46,7 @@ def initial_condition(value: Any, t: Parameter, target: Any) -> InitialCondition
 
 def is_evolution(statement: Statement) -> bool:
     """Whether there is an initial condition, or a derivative of a state by a Parameter."""
-    states = [state for state in statement.states if state is not None]
+    states = statement.fields
     integrands = [i.integrand for residual in statement.residuals for i in residual.integrals]
     through_inputs = (
         isinstance(node.inputs[position], ParameterSymbol)
@@ -63,7 +63,7 @@ def space_time_solver(statement: Statement, setting: Setting, options: Options) 
             "With a time derivative each equation needs one unknown, its state: data and unknown "
             f"coefficients cannot be fitted over space and time. {STEPPING}"
         )
-    states = [state for state in statement.states if state is not None]
+    states = statement.fields
     time = _only_parameter(statement)
     _check_states(states, time)
     residuals = [

@@ -1,6 +1,6 @@
 """Reading what a user asks to solve: the equations, and the part that each unknown plays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import sympy
 
 from pgkinn_ufl.api.function import Function
 from pgkinn_ufl.api.observation import Observation
-from pgkinn_ufl.compiler.evaluation import needs
+from pgkinn_ufl.compiler.evaluation import moving_parameters, needs, reachable
 from pgkinn_ufl.compiler.system import Residual
 from pgkinn_ufl.errors import DataError, FormError
 from pgkinn_ufl.language.calculus import postorder
@@ -16,6 +16,7 @@ from pgkinn_ufl.language.expression import field_expr
 from pgkinn_ufl.language.forms import Equation, Form
 from pgkinn_ufl.language.symbols import Apply, Coordinate, Jet, ParameterSymbol
 from pgkinn_ufl.language.terminals import Constant
+from pgkinn_ufl.mesh.mesh import Mesh
 from pgkinn_ufl.spaces.conditions import DirichletBC
 from pgkinn_ufl.spaces.field import Field
 from pgkinn_ufl.spaces.initial import InitialCondition
@@ -36,6 +37,20 @@ class Statement:
     single: bool  # whether the user gets one result rather than a list
 
     @property
+    def fields(self) -> list[Field]:
+        """The states that there are."""
+        return [state for state in self.states if state is not None]
+
+    @property
+    def owners(self) -> list[Any]:
+        """The Field or Constant of each unknown."""
+        return list(map(_owner, self.unknowns))
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.residuals[0].test.mesh if self.residuals else self.data[0].mesh
+
+    @property
     def is_inverse(self) -> bool:
         return bool(self.coefficients or self.data) or None in self.states
 
@@ -47,8 +62,11 @@ class Statement:
 
     @property
     def parameters(self) -> list[ParameterSymbol]:
-        mesh = self.residuals[0].test.mesh if self.residuals else self.data[0].mesh
-        return needs(self.scalars, mesh)[1]
+        return needs(self.scalars, self.mesh)[1]
+
+
+def _owner(unknown: Function | Constant) -> Any:
+    return unknown.field if isinstance(unknown, Function) else unknown
 
 
 def listed(value: Any) -> list[Any]:
@@ -79,14 +97,20 @@ def read_statement(equations: Any, unknowns: Any, bcs: Any, data: Any = ()) -> S
     else:
         given = _checked_unknowns(forms, unknowns)
     states = _assign_states(forms, given, conditions, linear)
-    owners = [u.field if isinstance(u, Function) else u for u in given]
+    for field in reachable(value for bc in conditions for value in bc.values)[0]:
+        if field in states:
+            raise FormError(
+                f"A Dirichlet value holds a state, {field.name}, which the solve changes. For its "
+                f"present values use {field.name}.copy(); else write the condition as a ds term of "
+                "the form."
+            )
     tests: list[Any] = [form.test for form in forms]
     if any(test.mesh is not tests[0].mesh for test in tests):
         raise FormError("The equations' test functions lie on different meshes. Use one mesh.")
     return Statement(
         [Residual(form.integrals, test) for form, test in zip(forms, tests, strict=True)],
         states,
-        [owner for owner in owners if not any(owner is state for state in states)],
+        [owner for owner in map(_owner, given) if not any(owner is state for state in states)],
         conditions,
         [c for c in every if isinstance(c, InitialCondition)],
         observations,
@@ -134,7 +158,7 @@ def _checked_unknowns(forms: Sequence[Form], unknowns: Any) -> list[Any]:
                 f"F == 0 holds {len(fields)} Functions, so it is not clear what to solve for. "
                 "Name the unknown: solve(F == 0, u)."
             )
-        return [Function._of(fields[0])]
+        return [Function.from_field(fields[0])]
     given = listed(unknowns)
     for unknown in given:
         if not isinstance(unknown, Function | Constant):
@@ -142,7 +166,7 @@ def _checked_unknowns(forms: Sequence[Form], unknowns: Any) -> list[Any]:
                 f"An unknown must be a whole Function or a Constant, but got a "
                 f"{type(unknown).__name__}. Conditions go in bcs=."
             )
-    if not given or len(set(map(id, given))) < len(given):
+    if not given or len({id(_owner(unknown)) for unknown in given}) < len(given):
         raise FormError("List each unknown once, and at least one.")
     return given
 
@@ -195,16 +219,51 @@ def _is_state(form: Form, field: Field, conditions: Sequence[DirichletBC]) -> bo
         for use in uses
     ):
         return False  # it is absent, or a law of other fields
-    if any(
-        bc.field is field
-        or (bc.field is None and bc.target.space is field.space and field.space is not test.space)
-        for bc in conditions
-    ):
+    if any(bc.applies_to(field) and not bc.applies_to(test) for bc in conditions):
         return True
     if any(use.derivatives for use in uses):
         return _fits(field, test) or field.space.size >= test.space.size
     # Read by its value alone, it is a state only in a projection.
     return _fits(field, test) and not any(use.derivatives for use in _uses(form, test))
+
+
+def refuse_derivatives_of_cell_data(field: Field, uses: Sequence[Jet | Apply]) -> None:
+    for element, components in field.space.parts:
+        if getattr(element, "family", None) == "DG" and any(
+            use.derivatives and use.component in components for use in uses
+        ):
+            raise FormError(
+                f'The form differentiates {field.name}, but ("DG", 0) changes only by jumps, which '
+                'a derivative within the cells misses. Use ("Lagrange", 1), or drop the term.'
+            )
+
+
+def refuse_mixed_kinds(states: Sequence[Field]) -> None:
+    if len({type(term) for state in states for term in state.terms}) > 1:
+        raise FormError(
+            "The unknowns mix networks and finite elements. Make them all networks, or all "
+            "Lagrange functions; a corrected Function cannot be trained further."
+        )
+
+
+def refuse_other_parameters(statement: Statement) -> None:
+    """A network's default inputs hold the Parameters of its first solve, and stay as they are."""
+    fields = [owner for owner in statement.owners if isinstance(owner, Field)]
+    terms = {t: field for field in fields for t in field.networks if t.element.inputs is None}
+    initial = [scalar for c in statement.initial_conditions for scalar in (c.time, *c.values)]
+    read, symbols = reachable([*statement.scalars, *initial], terms)
+    written = {*symbols, *moving_parameters([statement.mesh, *(field.mesh for field in read)])}
+    for term, field in terms.items():
+        if (own := set(reachable(term.inputs)[1])) and own != written:
+            raise FormError(
+                f"{field.name} was trained over {_ranges(own)}, but this problem holds "
+                f"{_ranges(written) or 'no Parameter'}. Solve for a new Function. To start it from "
+                f"this one, use interpolate({field.name}, parameters={{...}})."
+            )
+
+
+def _ranges(symbols: Iterable[ParameterSymbol]) -> str:
+    return " and ".join(sorted(f"{symbol} in {symbol.parameter.range}" for symbol in symbols))
 
 
 def _check_state(field: Field, form: Form) -> None:
@@ -221,6 +280,8 @@ def _check_state(field: Field, form: Form) -> None:
         )
     if field.mesh is not test.mesh:
         raise FormError("The unknown and its test function lie on different meshes. Use one mesh.")
+    for each in (field, test):
+        refuse_derivatives_of_cell_data(each, _uses(form, each))
     if field.bounds is not None:
         raise FormError(
             f"{field.name} is the state of a differential equation, which bounds would change. "

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -28,8 +28,11 @@ from pgkinn_ufl.spaces.field import Field, NetworkTerm, NodalTerm
 from pgkinn_ufl.spaces.space import FunctionSpace
 
 
-def reachable(scalars: Iterable[sympy.Expr]) -> tuple[list[Field], list[ParameterSymbol]]:
-    """The fields and Parameters that some scalars need, through networks' inputs too."""
+def reachable(
+    scalars: Iterable[sympy.Expr], closed: Collection[NetworkTerm] = ()
+) -> tuple[list[Field], list[ParameterSymbol]]:
+    """The fields and Parameters that some scalars need, also through the inputs of networks that
+    are not `closed`."""
     fields: dict[Any, None] = {}
     parameters: dict[ParameterSymbol, None] = {}
     pending = list(scalars)
@@ -44,7 +47,7 @@ def reachable(scalars: Iterable[sympy.Expr]) -> tuple[list[Field], list[Paramete
                 if field not in fields:
                     fields[field] = None
                     if isinstance(node, Jet):
-                        pending += [z for term in field.networks for z in term.inputs]
+                        pending += [z for t in field.networks if t not in closed for z in t.inputs]
     return list(fields), list(parameters)
 
 
@@ -84,13 +87,20 @@ def bind_parameters(
 
 
 def real_tensor(values: Any, what: str) -> Tensor:
+    """What a masked array hides becomes NaN."""
     try:
+        if isinstance(values, np.ma.MaskedArray):
+            values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
         if isinstance(values, Tensor) and not values.is_complex():
             return values.to(torch.float64)
         if not isinstance(values, Tensor) and not np.iscomplexobj(values):
             return torch.as_tensor(np.array(values, dtype=np.float64))
     except (TypeError, ValueError):
         pass
+    except RuntimeError:
+        raise DataError(
+            f"{what} must be one tensor, and no list of them. Use torch.stack."
+        ) from None
     raise DataError(f"{what} must be real numbers, but got a {type(values).__name__} that is not.")
 
 
@@ -104,7 +114,7 @@ def as_coordinates(points: Any, dim: int) -> Tensor:
     if x.ndim != 2 or x.shape[1] != dim:
         raise DataError(
             f"Expected points of shape (n, {dim}), one in each row, but got {tuple(x.shape)}."
-            + (" Transpose them." if x.shape[0] == dim else "")
+            + (" Transpose them." if x.ndim == 2 and len(x) == dim else "")
         )
     return x
 

@@ -12,6 +12,7 @@ from pgkinn_ufl.language.symbols import AXIS_NAMES, Jet, ParameterSymbol
 from pgkinn_ufl.mesh.mesh import Mesh
 from pgkinn_ufl.spaces.basis import scalar_basis
 from pgkinn_ufl.spaces.elements import NetworkElement, PolynomialElement
+from pgkinn_ufl.spaces.field import Field
 from pgkinn_ufl.spaces.space import periodic_basis
 
 _SAMPLING = PolynomialElement("Lagrange", 3)
@@ -28,15 +29,18 @@ def refuse_aperiodic(system: System) -> None:
                 f"The test space is periodic along {_names(axes)}, but the space of {state.name} "
                 f"is periodic along {_names(space.periodic)}. Give both the same `periodic`."
             )
-        for term in state.networks if axes else ():
-            chosen = zip(term.element.inputs or (), term.inputs, strict=False)
-            for written, expression in chosen:
-                if _differs_across(expression, system.mesh, axes):
-                    raise FormError(
-                        f"The network input {written} differs between opposite sides, so "
-                        f"{state.name} would not be periodic along {_names(axes)}. Use the sine "
-                        "and the cosine of 2 pi x / period, or leave `inputs` at None."
-                    )
+        refuse_aperiodic_inputs(state, axes)
+
+
+def refuse_aperiodic_inputs(field: Field, axes: tuple[int, ...]) -> None:
+    for term in field.networks if axes else ():
+        for written, expression in zip(term.element.inputs or (), term.inputs, strict=False):
+            if _differs_across(expression, field.mesh, axes):
+                raise FormError(
+                    f"The network input {written} differs between opposite sides, so "
+                    f"{field.name} would not be periodic along {_names(axes)}. Use the sine "
+                    "and the cosine of 2 pi x / period, or leave `inputs` at None."
+                )
 
 
 def _names(axes: tuple[int, ...]) -> str:

@@ -176,7 +176,9 @@ class Query:
         """If the scalars need no more of any field than the values of a default network."""
         program = ArrayProgram(self._scalars, self.mesh.dim)
         plain = all(isinstance(symbol, Jet) and not symbol.derivatives for symbol in program.others)
-        if not plain or self.device.type != "cpu":
+        # A field of another mesh has a domain of its own, which the kernel checks.
+        foreign = any(field.mesh.root is not self.mesh.root for field in self.fields)
+        if not plain or foreign or self.device.type != "cpu":
             return None
         terms = [term for symbol in program.others for term in symbol.field.terms]
         known = all(symbol.field.terms for symbol in program.others)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -124,7 +125,8 @@ class SpaceTimeSolver(ForwardSolver):
         self._anchors = [(places.add("anchor", 0, row), row) for row in anchors(base)]
         scalars = [term[0] for terms in equations for term in terms]
         scalars += [value for condition in placed for value in condition.values]
-        self.axis = axis = TimeAxis(base, time, switching_times(scalars, time, base), places.sweeps)
+        self.switches = partial(switching_times, scalars, time, base)  # Constants may move them
+        self.axis = axis = TimeAxis(base, time, self.switches(), places.sweeps)
         lifted = [
             Residual(
                 [Integral(axis.lift(f) * (axis.pace if lasts else 1), m) for f, m, lasts in terms],

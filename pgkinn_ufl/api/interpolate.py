@@ -1,0 +1,138 @@
+"""Giving a field, or some of its components, new values."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import sympy
+import torch
+
+from pgkinn_ufl.api.evaluate import setting_for, single_valued
+from pgkinn_ufl.compiler.evaluation import pulled_back, reachable, real_tensor, resolving_mesh
+from pgkinn_ufl.compiler.kernel import compile_scalars, limit_from_inside
+from pgkinn_ufl.compiler.points import Points
+from pgkinn_ufl.errors import FormError, PGKinnWarning
+from pgkinn_ufl.language.expression import Expr, as_expr
+from pgkinn_ufl.language.symbols import jet
+from pgkinn_ufl.solvers.architecture import new_terms
+from pgkinn_ufl.solvers.interpolation import Target, fit_network, interpolate_nodes
+from pgkinn_ufl.spaces.bounds import unbounded
+from pgkinn_ufl.spaces.field import Field, NodalTerm
+from pgkinn_ufl.spaces.space import SubSpace
+
+_POOR_FIT = 1e-2
+
+
+def can_copy(source: Field, field: Field) -> bool:
+    """Whether the source's terms could be the field's as they are."""
+    ours, theirs = (
+        (each.mesh, each.space.element, each.space.periodic, each.bounds)
+        for each in (field, source)
+    )
+    return ours == theirs and _has_one_term_per_part(source)
+
+
+def _has_one_term_per_part(field: Field) -> bool:
+    return len(field.terms) == len(field.space.parts)
+
+
+def interpolate(
+    field: Field, part: SubSpace, value: Any, parameters: Mapping[Any, Any] | None
+) -> None:
+    """Nothing changes unless it succeeds."""
+    terms, own = new_terms(field.space), part.components
+    changed = [
+        term
+        for term in terms
+        if set(term.components) & set(own) or not _has_one_term_per_part(field)
+    ]
+    others = {c: jet(field, c) for term in changed for c in term.components if c not in own}
+    is_callable = callable(value) and not isinstance(value, Expr | sympy.Basic)
+    scalars = [] if is_callable else _scalars(value, part.shape)
+    # A Function of a moving mesh is set on the unmoved one.
+    fixed = None if field.mesh.mapping else field.mesh
+    read = [*scalars, *others.values()]
+    setting = single_valued(setting_for(read, parameters, fixed))
+    mesh = resolving_mesh(field.mesh, reachable(read)[0])
+    old = compile_scalars(list(others.values())).stacked
+    new = (
+        _from_callable(value, len(own))
+        if is_callable
+        else compile_scalars(scalars if fixed is None else pulled_back(scalars, fixed)).stacked
+    )
+
+    def target(points: Points) -> torch.Tensor:
+        values = new(points).expand(len(own), points.count)
+        if (broken := ~values.isfinite().all(dim=0)).any():
+            place = points.x[:, broken][:, 0].tolist()
+            raise FormError(f"The value to interpolate is not finite at x = {place}.")
+        whole = setting.zeros(field.space.size, points.count)
+        whole[own.start : own.stop] = unbounded(values, field.bounds)
+        whole[list(others)] = old(points)
+        return whole
+
+    for term in changed:
+
+        def of_term(points: Points, components: range = term.components) -> torch.Tensor:
+            return target(points)[components.start : components.stop]
+
+        if isinstance(term, NodalTerm):
+            interpolate_nodes(term, of_term, setting)
+            continue
+        term.network.to(setting.device)
+        if (distance := fit_network(term, mesh, of_term, setting)) > _POOR_FIT:
+            warnings.warn(
+                f"The network fits the values only to {distance:.1e} in relative L2. Use a larger "
+                "network, or a Lagrange or DG space for a rough field.",
+                PGKinnWarning,
+                stacklevel=3,
+            )
+    field.assign([term if term in changed else field.terms[i] for i, term in enumerate(terms)])
+
+
+def _scalars(value: Any, shape: tuple[int, ...]) -> list[sympy.Expr]:
+    expression = as_expr(value)
+    if expression.shape not in ((), shape):
+        raise FormError(
+            f"Cannot interpolate a value of shape {expression.shape} into a Function of shape "
+            f"{shape}."
+        )
+    return list(expression.components.flat)
+
+
+def _from_callable(function: Any, size: int) -> Target:
+    def values_at(points: Points) -> torch.Tensor:
+        count = points.count
+        values = _stacked(function(points.x.numpy(force=True).copy()), size, count)
+        if values.ndim and (values.numel(), values.shape[-1]) != (size * count, count):
+            raise FormError(
+                f"For coordinates of shape {tuple(points.x.shape)} the callable must return "
+                f"{(size, count) if size > 1 else (count,)}, but it returned "
+                f"{tuple(values.shape)}."
+            )
+        return values.reshape(-1, count if values.ndim else 1).to(points.setting.device)
+
+    def one_sided(points: Points) -> torch.Tensor:
+        if not points.on_boundary:
+            return values_at(points)
+        return limit_from_inside(values_at(points), *map(values_at, points.inward))
+
+    return one_sided
+
+
+def _stacked(values: Any, size: int, count: int) -> torch.Tensor:
+    """Nested sequences of components may mix arrays and numbers."""
+    leaves = list(_leaves(values))
+    if len(leaves) == size:
+        rows = [real_tensor(leaf, "The values") for leaf in leaves]
+        if all(row.shape in ((), (count,)) for row in rows):
+            return torch.stack([row.expand(count) for row in rows])
+    return real_tensor(values, "The values")
+
+
+def _leaves(values: Any) -> Iterator[Any]:
+    if isinstance(values, tuple | list):
+        for value in values:
+            yield from _leaves(value)
+    else:
+        yield values
