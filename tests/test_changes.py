@@ -86,6 +86,23 @@ def test_a_problem_follows_a_switch_in_time():
         assert abs(problem.solve()([0.5], {"t": 1}) - min(switch.value, 1)) < 1e-5
 
 
+def test_a_problem_refuses_an_input_that_has_come_to_jump():
+    place = pg.Constant(MESH, 2.0)
+    u = pg.Function(pg.functionspace(MESH, pg.KAN(inputs=[X * stiffer_from(place)])))
+    problem = pg.Problem(rod(u), u, bcs=pg.dirichletbc(0, "boundary", u))
+    place.value = 0.5
+    with pytest.raises(pg.FormError, match="jumps"):
+        problem.solve()
+
+
+def test_a_coarse_mesh_integrates_fine_fields():
+    u = solved().interpolate(sin(90 * X))
+    assert pg.assemble_scalar(u**2 * dx) == pytest.approx(0.5 - np.sin(180) / 360, rel=1e-5)
+    stripes = pg.Function(pg.functionspace(pg.create_interval(64), ("DG", 0)))
+    stripes.interpolate(lambda x: np.floor(64 * x[0]) % 2)
+    assert pg.assemble_scalar(stripes * dx(MESH)) == pytest.approx(0.5)
+
+
 def test_a_torch_loop_outdates_the_report_and_the_correction():
     u = pg.Function(U)
     problem = pg.Problem(rod(u), u, bcs=ENDS, progress=False)
@@ -153,7 +170,9 @@ def test_an_observation_cannot_be_changed_and_masked_points_are_gaps():
 
 CELLS = pg.functionspace(MESH, ("DG", 0))
 APERIODIC = pg.functionspace(MESH, pg.KAN(inputs=[X]), periodic="x")
+FAMILY = pg.functionspace(MESH, pg.KAN(inputs=[X, MU]))
 REFUSALS = {
+    "cannot cover its range": lambda _: pg.Function(FAMILY).interpolate(X * MU, {"mu": 1}),
     "holds a state": lambda u: pg.solve(rod(u), u, bcs=pg.dirichletbc(2 * u + 1, "left", u)),
     "differentiates": lambda _: pg.solve_fem(rod(d := pg.Function(CELLS)), d),
     "only by jumps": lambda _: pg.minimize((d := pg.Function(CELLS)).dx(0) ** 2 * dx, d),

@@ -11,14 +11,15 @@ import numpy as np
 
 from pgkinn_ufl.compiler.evaluation import reachable
 from pgkinn_ufl.compiler.kernel import compile_scalars
+from pgkinn_ufl.compiler.periodicity import refuse_aperiodic_inputs
 from pgkinn_ufl.compiler.points import Points, Setting, cell_points
 from pgkinn_ufl.language.calculus import postorder
 from pgkinn_ufl.language.nodes import ONE, ZERO, Conditional, Equal
-from pgkinn_ufl.language.symbols import jet
+from pgkinn_ufl.language.symbols import ConstantSymbol, Jet, jet
 from pgkinn_ufl.solvers.architecture import new_network
 from pgkinn_ufl.solvers.interpolation import Fit
 from pgkinn_ufl.solvers.linear_fit import linear_step
-from pgkinn_ufl.solvers.regions import find_regions
+from pgkinn_ufl.solvers.regions import find_regions, refuse_broken_inputs
 from pgkinn_ufl.solvers.training import Training
 from pgkinn_ufl.spaces.field import Field, NetworkTerm
 
@@ -48,6 +49,16 @@ def regions_now(training: Training) -> list[int]:
     """They follow the jumps of the coefficients, which a user may change."""
     regions = find_regions(training.system, training.held, training.setting)
     return [] if regions is None else regions.tolist()
+
+
+def recheck_inputs(states: Sequence[Field], setting: Setting) -> None:
+    """Inputs that read a Constant or a Function may have come to jump since they were checked."""
+    for state in states:
+        for term in state.networks:
+            nodes = postorder(term.inputs[: term.declared])
+            if any(isinstance(node, ConstantSymbol | Jet) for node in nodes):
+                refuse_broken_inputs(term, state.mesh, setting)
+                refuse_aperiodic_inputs(state, state.space.periodic)
 
 
 def rejoin(fields: Sequence[Field], setting: Setting, as_guess: bool) -> None:

@@ -49,6 +49,12 @@ def interpolate(
     others = {c: jet(field, c) for term in changed for c in term.components if c not in own}
     is_callable = callable(value) and not isinstance(value, Expr | sympy.Basic)
     scalars = [] if is_callable else _scalars(value, part.shape)
+    own_symbols = reachable(z for term in changed for z in getattr(term, "inputs", ()))[1]
+    if own_symbols and (is_callable or others or not all(s.is_number for s in scalars)):
+        raise FormError(
+            f"{field.name} has the Parameter {own_symbols[0]} among its inputs, and a fit cannot "
+            "cover its range. Give it a number, or a Function of the same space, or solve for it."
+        )
     # A Function of a moving mesh is set on the unmoved one.
     fixed = None if field.mesh.mapping else field.mesh
     read = [*scalars, *others.values()]
@@ -88,6 +94,7 @@ def interpolate(
                 stacklevel=3,
             )
     field.assign([term if term in changed else field.terms[i] for i, term in enumerate(terms)])
+    field.partition = None  # it resolved the earlier values
 
 
 def _scalars(value: Any, shape: tuple[int, ...]) -> list[sympy.Expr]:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from pgkinn_ufl.api.checkpoint import Checkpointer
-from pgkinn_ufl.api.continuation import regions_now, rejoin, would_tear
+from pgkinn_ufl.api.continuation import recheck_inputs, regions_now, rejoin, would_tear
 from pgkinn_ufl.api.evaluate import single_valued
 from pgkinn_ufl.api.family import FamilySolver, on_moved_mesh, with_fixed_geometry
 from pgkinn_ufl.api.function import Function, set_report
@@ -133,6 +133,8 @@ class Problem:
         if self._built_for != (self._branches(), self._borders()):
             refuse_other_parameters(self._statement)
             self._build()
+        elif isinstance(self._solver, ForwardSolver):
+            recheck_inputs(self._solver.training.system.states, self._setting)
 
     def _choose_solver(self) -> Any:
         statement, options = self._statement, self._options

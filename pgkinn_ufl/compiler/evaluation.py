@@ -22,10 +22,13 @@ from pgkinn_ufl.language.calculus import postorder, substitute_all
 from pgkinn_ufl.language.forms import Integral
 from pgkinn_ufl.language.symbols import Apply, Coordinate, Jet, ParameterSymbol, apply
 from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.mesh.refine import refine
 from pgkinn_ufl.networks.base import parameter_list
 from pgkinn_ufl.spaces.elements import KAN
 from pgkinn_ufl.spaces.field import Field, NetworkTerm, NodalTerm
 from pgkinn_ufl.spaces.space import FunctionSpace
+
+_POINTS_PER_WEIGHT, _MOST_DETAIL = 6, 2000  # so that a coarse mesh does not miss fine fields
 
 
 def reachable(
@@ -226,14 +229,31 @@ def resolving_mesh(mesh: Mesh, fields: Sequence[Field]) -> Mesh:
     return max([mesh, *(m for m in meshes if m.root is mesh.root)], key=lambda m: m.num_cells)
 
 
+def _unresolved_detail(fields: Sequence[Field], mesh: Mesh) -> float:
+    """The most weights in a component of any field that brings no cells of this mesh with it."""
+    sizes = [0.0]
+    for field in fields:
+        foreign = field.mesh.root is not mesh.root
+        for term in field.terms:
+            if isinstance(term, NetworkTerm) and (foreign or field.partition is None):
+                sizes.append(term.network.num_parameters / len(term.components))
+            elif isinstance(term, NodalTerm) and foreign:
+                sizes.append(term.numbering.size)
+    return max(sizes)
+
+
 def integrate(
     scalars: Sequence[sympy.Expr], mesh: Mesh, region: Region, setting: Setting
 ) -> Tensor:
     """(scalars,). Unless the region sets a rule, the cells are those that resolve the fields."""
     kernel = compile_scalars(pulled_integrands(scalars, mesh, region.kind))
-    if region.degree is None and region.scheme is None:
-        mesh = resolving_mesh(mesh, reachable(scalars)[0])
     degree, scheme = as_written(region, quadrature_degree(kernel.graph, kernel.outputs, mesh, {}))
+    if region.degree is None and region.scheme is None:
+        fields = reachable(scalars)[0]
+        wanted = _POINTS_PER_WEIGHT * min(_unresolved_detail(fields, mesh), _MOST_DETAIL)
+        mesh = resolving_mesh(mesh, fields)
+        while mesh.num_cells * (degree // 2 + 1) ** mesh.dim < wanted:
+            mesh = refine(mesh)
     total = setting.zeros(len(scalars))
     for points in region_points(mesh, region, degree, scheme, setting):
         total = total + kernel.stacked(points) @ points.weights.flatten()

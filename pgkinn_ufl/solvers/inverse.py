@@ -62,8 +62,9 @@ class InverseSolver:
         for owner in coefficients:
             if not is_among(owner, read):
                 raise FormError(
-                    f"The unknown {owner.name} appears in no equation, condition or observation. "
-                    "Use it, or leave it out of the unknowns."
+                    f"The unknown {owner.name} appears in no equation, condition or observation, "
+                    "or only in a comparison, which has no slope. Use it (with tanh in place of a "
+                    "step), or leave it out of the unknowns."
                 )
         self._started = False
 
