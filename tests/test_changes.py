@@ -12,6 +12,7 @@ from pgkinn_ufl import as_vector, conditional, diff, dx, sin
 MESH = pg.create_interval(4)
 X = pg.SpatialCoordinate(MESH)[0]
 U, V = pg.functionspace(MESH, pg.KAN()), pg.functionspace(MESH, ("Lagrange", 4))
+CELLS = pg.functionspace(MESH, ("DG", 0))
 v = pg.TestFunction(V)
 ENDS = pg.dirichletbc(X, "boundary", U)
 MU = pg.Parameter("mu", (1, 2))
@@ -84,6 +85,15 @@ def test_a_problem_follows_a_switch_in_time():
     problem = pg.Problem(F == 0, u, bcs=pg.initial_condition(0, t, u), progress=False)
     for switch.value in (0.5, 0.499, 2.0):
         assert abs(problem.solve()([0.5], {"t": 1}) - min(switch.value, 1)) < 1e-5
+
+
+def test_a_problem_in_time_follows_an_interface():
+    u, t, k = pg.Function(U), pg.Parameter("t", (0, 1)), pg.Function(CELLS).interpolate(1)
+    F = (diff(u, t) * v + k * u.dx(0) * v.dx(0) - t * v) * dx
+    bcs = [pg.dirichletbc(0, "boundary", u), pg.initial_condition(0, t, u)]
+    problem = pg.Problem(F == 0, u, bcs=bcs, tol=1e-2, max_iterations=6, progress=False)
+    k.interpolate(stiffer_from(0.5))
+    assert problem.solve().report.converged and len(u.report.features) == 2
 
 
 def test_a_problem_refuses_an_input_that_has_come_to_jump():
@@ -168,7 +178,6 @@ def test_an_observation_cannot_be_changed_and_masked_points_are_gaps():
         data.values = 2 * data.values
 
 
-CELLS = pg.functionspace(MESH, ("DG", 0))
 APERIODIC = pg.functionspace(MESH, pg.KAN(inputs=[X]), periodic="x")
 FAMILY = pg.functionspace(MESH, pg.KAN(inputs=[X, MU]))
 REFUSALS = {

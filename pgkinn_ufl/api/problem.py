@@ -124,9 +124,11 @@ class Problem:
 
     def _borders(self) -> list[Any]:
         """Where the solver expects the solution to have kinks."""
-        if isinstance(self._solver, SpaceTimeSolver):
-            return self._solver.switches().tolist()
-        return regions_now(self._solver.training) if isinstance(self._solver, ForwardSolver) else []
+        solver, switches = self._solver, []
+        if isinstance(solver, SpaceTimeSolver):
+            solver.axis.refresh(solver.states)
+            switches = solver.switches().tolist()
+        return [switches, regions_now(solver.training)] if isinstance(solver, ForwardSolver) else []
 
     def _follow_changes(self) -> None:
         """Build again if the networks were replaced, or a coefficient now jumps elsewhere."""
