@@ -268,6 +268,19 @@ def test_geometry_in_text_that_gmsh_cannot_read(tmp_path, encoding, newline, rem
         read_mesh(tmp_path / "a.geo")
 
 
+def test_a_last_line_that_gmsh_would_cut_short(tmp_path):
+    script = (
+        'SetFactory("OpenCASCADE");\nRectangle(1) = {0, 0, 0, 3, 3};\n'
+        "Rectangle(2) = {1, 1, 0, 1, 1}; "
+        "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}"
+    )
+    (tmp_path / "a.geo").write_text(script)
+    with pytest.raises(MeshError, match="line break"):
+        read_mesh(tmp_path / "a.geo")
+    (tmp_path / "a.geo").write_text(script + "\n")
+    assert volume(read_mesh(tmp_path / "a.geo")) == pytest.approx(8)
+
+
 def test_without_gmsh(monkeypatch):
     monkeypatch.setitem(sys.modules, "gmsh", None)
     assert volume(read_mesh(meshes.path("beam"))) == pytest.approx(4)

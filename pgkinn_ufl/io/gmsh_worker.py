@@ -15,6 +15,9 @@ class Refusal(Exception):
 
 
 def _load_script(gmsh: Any, path: str) -> None:
+    last_line = Path(path).read_bytes().rpartition(b"\n")[2].partition(b"//")[0].strip()
+    if b";" in last_line.rstrip(b";"):
+        raise Refusal("its last line has no line break, so gmsh would run only part of it. Add one")
     # gmsh.open would also run a file `path + ".opt"`, if there is one.
     gmsh.parser.parse(path)
     gmsh.model.occ.synchronize()
