@@ -125,6 +125,25 @@ def test_corners_whose_angle_needs_a_bent_cut(keep):
     assert pg.assemble_scalar(2 * uh * dx - a(uh, uh)) == pytest.approx(limit, rel=2e-3)
 
 
+def test_a_slender_elliptic_hole():
+    def joukowski(x):
+        w = 1.2 * 3 ** x[0] * np.exp(2j * pi * x[1])
+        return np.stack([(w + 1 / w).real, (w + 1 / w).imag])
+
+    square = pg.create_unit_square(4, 24)
+    points, cells = joukowski(square.points.T).T, square.blocks[0].vertices
+    first = np.unique(points.round(9) + 0.0, axis=0, return_index=True, return_inverse=True)[1:]
+    ring = pg.from_meshio(meshio.Mesh(points, [("triangle", first[0][first[1]][cells])]))
+
+    def potential(x):  # the real part of 1 / w, where z = w + 1 / w
+        major = (sqrt((x[0] - 2) ** 2 + x[1] ** 2) + sqrt((x[0] + 2) ** 2 + x[1] ** 2)) / 4
+        return x[0] / (2 * major) / (major + sqrt(major**2 - 1))
+
+    uh, exact = laplace(ring, potential, tol=1e-3)
+    check(uh, exact, 1e-3)
+    assert any("elliptic" in feature for feature in uh.report.features)
+
+
 @pytest.mark.parametrize("contrast", [1e4, 1e-4])
 def test_circular_inclusion(contrast):
     U, u, v, x = arguments(pg.read_mesh(meshes.path("inclusion")))

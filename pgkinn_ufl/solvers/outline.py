@@ -12,6 +12,8 @@ from pgkinn_ufl.mesh.mesh import Mesh
 from pgkinn_ufl.mesh.reference import reference_cell
 from pgkinn_ufl.mesh.topology import interior_facets
 
+_ROUND = 0.9  # an ellipse whose axes are in a nearer ratio counts as a circle
+
 
 class Angles(NamedTuple):
     """An angle continued from cell to cell."""
@@ -63,10 +65,27 @@ class Outline:
     @cached_property
     def loops(self) -> np.ndarray:
         """For each vertex, the number of the closed curve that it lies on."""
+        return self._joined_by(self.ends)
+
+    def _joined_by(self, ends: np.ndarray) -> np.ndarray:
         graph = scipy.sparse.coo_array(
-            (np.ones(len(self.ends)), tuple(self.ends.T)), (len(self.vertices),) * 2
+            (np.ones(len(ends)), tuple(ends.T)), (len(self.vertices),) * 2
         )
         return connected_components(graph, directed=False)[1]
+
+    def _holes(self) -> list[np.ndarray]:
+        """A mask of the facets of each."""
+        loop_of = self.loops[self.ends[:, 0]]
+        outer = loop_of[self.vertices[self.ends].real.min(axis=1).argmin()]
+        return [loop_of == loop for loop in np.setdiff1d(loop_of, outer)]
+
+    @cached_property
+    def _concave(self) -> np.ndarray:
+        """Whether each facet is curved into the region."""
+        a, b = (self.vertices[self.ends] - self.middles[:, None]).T
+        inward, across = self.centres[self.facets[:, 0]] - self.middles, (1j * (b - a)).conj()
+        curved = 2 * np.abs((a.conj() * b).imag) > 1e-4 * np.abs(b - a) ** 2
+        return curved & (((a + b) * across).real * (inward * across).real < 0)
 
     def contains(self, point: complex) -> bool:
         (cell,), _ = self.mesh.locate(np.array([[point.real, point.imag]]), strict=False)
@@ -119,17 +138,12 @@ class Outline:
         """The centres and radii of holes and of concave circular arcs."""
         ends = self.vertices[self.ends]
         lengths = np.abs(ends[:, 1] - ends[:, 0])
-        loop_of = self.loops[self.ends[:, 0]]
         found = []
-        for loop in np.setdiff1d(loop_of, loop_of[ends.real.min(axis=1).argmin()]):
-            own = loop_of == loop
+        for own in self._holes():
             centre = np.average(self.middles[own], weights=lengths[own])
             found.append((complex(centre), float(np.abs(ends[own] - centre).max())))
-        a, b = (ends - self.middles[:, None]).T
+        (a, b), concave = (ends - self.middles[:, None]).T, self._concave
         twice_area = 2 * (a.conj() * b).imag
-        inward = self.centres[self.facets[:, 0]] - self.middles
-        chord_side = ((a + b) * (1j * (b - a)).conj()).real * (inward * (1j * (b - a)).conj()).real
-        concave = (np.abs(twice_area) > 1e-4 * lengths**2) & (chord_side < 0)
         offsets = (1j * (a * np.abs(b) ** 2 - b * np.abs(a) ** 2))[concave] / twice_area[concave]
         centres, radii = self.middles[concave] + offsets, np.abs(offsets)
         turning = lengths[concave] / radii
@@ -152,6 +166,39 @@ class Outline:
             for centre, radius in found
             if np.abs(clear - centre).min() > 0.1 * radius and not self.contains(centre)
         ]
+
+    def ellipses(self) -> list[tuple[complex, complex]]:
+        """The foci of holes and concave arcs that are about elliptic, and no circles."""
+        holes = self._holes()
+        open_arcs = self._concave & ~np.any([np.zeros_like(self._concave), *holes], axis=0)
+        arc_of = self._joined_by(self.ends[open_arcs])[self.ends[:, 0]]
+        found = []
+        for own in holes + [open_arcs & (arc_of == arc) for arc in np.unique(arc_of[open_arcs])]:
+            curved = self.middles[own & self._concave]  # a chord's middle is not on the curve
+            foci = _foci(np.r_[self.vertices[np.unique(self.ends[own])], curved])
+            if foci is not None and not any(map(self.contains, np.linspace(*foci, 9))):
+                found.append(foci)
+        return found
+
+
+def _foci(points: np.ndarray) -> tuple[complex, complex] | None:
+    """Of the conic that fits the points best, if it is an oblong ellipse that passes near them."""
+    middle = points.mean()
+    scale = np.abs(points - middle).max()
+    x, y = ((points - middle) / scale).real, ((points - middle) / scale).imag
+    monomials = np.column_stack([x * x, 2 * x * y, y * y, 2 * x, 2 * y, np.ones_like(x)])
+    a, b, c, d, e, f = np.linalg.svd(monomials, full_matrices=False)[2][-1]
+    if len(points) < 7 or a * c - b * b <= 1e-6:
+        return None
+    centre = np.linalg.solve([[a, b], [b, c]], [-d, -e])
+    values, axes = np.linalg.eigh(np.array([[a, b], [b, c]]) / -(f + centre @ [d, e]))
+    if not 0 < values[0] < _ROUND**2 * values[1]:
+        return None
+    major, minor = scale / np.sqrt(values)
+    offset = np.sqrt(major**2 - minor**2) * (axes[:, 0] @ [1, 1j])
+    first, second = middle + scale * (centre @ [1, 1j]) + np.array([offset, -offset])
+    misfit = np.abs(np.abs(points - first) + np.abs(points - second) - 2 * major).max()
+    return (complex(first), complex(second)) if misfit < 0.1 * (major - abs(offset)) else None
 
 
 def _summed_along_tree(

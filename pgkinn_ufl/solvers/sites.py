@@ -91,6 +91,7 @@ class Site:
     exponent: float = 1.0  # the solution may vary like r^exponent
     laplace: float = 1.0  # the exponent that Laplace's equation has here
     slit: bool = False
+    foci: tuple[complex, complex] | None = None  # of an elliptic hollow
 
     @property
     def label(self) -> str:
@@ -133,12 +134,12 @@ class Site:
         hair = 1e-14 * (self.domain.mesh.diameter + abs(self.centre))
         return complex(self.centre - hair * np.sign(inward))
 
-    def _around_slit(self) -> Feature | None:
-        """Elliptic coordinates about an interior slit, whose tips are the `vertices`."""
-        mesh, partner, angles = self.domain.mesh, *self._angle
-        if partner is None or angles is None:
+    def _elliptic(self, first: complex, second: complex | None) -> Feature | None:
+        """Elliptic coordinates about two foci, or about the tips of an interior slit."""
+        mesh = self.domain.mesh
+        if second is None or (angles := self.domain.outline.angles(first, second)) is None:
             return None
-        (a, b), (c, d) = _offset(mesh, self.centre), _offset(mesh, partner)
+        (a, b), (c, d) = _offset(mesh, first), _offset(mesh, second)
         angle, _ = _continuous_angle(mesh, a * c + b * d, b * c - a * d, angles)
         half = (angle + number((angles.low + angles.high) / 2)) / 2
         cos, sin = build(sympy.cos, [half]), build(sympy.sin, [half])
@@ -151,11 +152,19 @@ class Site:
         )
         return self._polar(real, imaginary)
 
+    def _waves(self, radial_range: tuple[float, float]) -> int:
+        """Around an ellipse, the stress's Fourier series falls by a factor e in so many waves."""
+        if self.foci is None:
+            return 0
+        focal = 2 * np.log(abs(self.foci[0] - self.foci[1]) / 2 / self.domain.mesh.diameter)
+        return round(2 / max(min(abs(end - focal) for end in radial_range), 0.3))
+
     def _polar(self, a: sympy.Expr, b: sympy.Expr) -> Feature:
         radial = build(sympy.log, [_distance(self.domain.mesh, a, b, 2)])
         ranges = (input_range(radial, self.domain.mesh, self.domain.cells), (-np.pi, np.pi))
         inputs = (radial, build(sympy.atan2, [b, a]))
-        return self.domain.confine(Feature(self.label, inputs, (Chebyshev(5), Fourier(4)), ranges))
+        bases = (Chebyshev(5), Fourier(max(4, 3 * self._waves(ranges[0]))))
+        return self.domain.confine(Feature(self.label, inputs, bases, ranges))
 
     def feature(self, pressure: bool) -> Feature | None:
         """Polar coordinates, in which the singular functions are smooth."""
@@ -163,7 +172,9 @@ class Site:
         partner, angles = self._angle
         a, b = _offset(mesh, self._pole)
         if self.kind == _AROUND_SLIT:
-            return self._around_slit()
+            return self._elliptic(self.centre, partner)
+        if self.foci is not None:
+            return self._elliptic(*self.foci)
         if not self.vertices:
             if angles is None:
                 return self._polar(a, b)
@@ -278,7 +289,17 @@ def find_sites(system: System, held: Sequence[Held], domain: Domain) -> list[Sit
         first.vertices += last.vertices
         length = abs(first.centre - last.centre)
         sites.append(replace(first, kind=_AROUND_SLIT, reach=1.5 * length))
-    return sites + [Site("hollow", domain, c, 1.5 * radius) for c, radius in outline.hollows()]
+    return sites + _hollows(domain)
+
+
+def _hollows(domain: Domain) -> list[Site]:
+    """An ellipse stands in for the circles that would fit parts of it."""
+    circles, ellipses = domain.outline.hollows(), []
+    for first, second in domain.outline.ellipses():
+        centre, span = (first + second) / 2, abs(first - second)
+        ellipses.append(Site("elliptic hollow", domain, centre, 1.5 * span, foci=(first, second)))
+        circles = [(c, r) for c, r in circles if abs(c - centre) > 0.6 * span]
+    return ellipses + [Site("hollow", domain, c, 1.5 * radius) for c, radius in circles]
 
 
 def _tips_of_interior_slits(outline: Outline, sites: Sequence[Site]) -> list[list[Site]]:
