@@ -15,7 +15,7 @@ from pgkinn_ufl.api.function import (
     dirichletbc,
     split,
 )
-from pgkinn_ufl.api.inverse import Observation
+from pgkinn_ufl.api.observation import Observation
 from pgkinn_ufl.api.pictures import compare, plot
 from pgkinn_ufl.api.problem import Problem, solve, solve_fem
 from pgkinn_ufl.api.space_time import initial_condition

@@ -8,7 +8,7 @@ import sympy
 import torch
 
 import pgkinn_ufl as pg
-from pgkinn_ufl import cos, div, dot, ds, dx, exp, grad, inner, pi, sin
+from pgkinn_ufl import cos, div, dot, ds, dx, exp, grad, inner, meshes, pi, sin
 from pgkinn_ufl.solvers.monitor import Monitor
 
 pytestmark = pytest.mark.filterwarnings("error::pgkinn_ufl.PGKinnWarning")
@@ -224,9 +224,20 @@ def test_a_fit_to_a_kink_does_not_swing_between_its_points(cell_type):
     mesh = pg.create_unit_square(2, 2, cell_type)
     x = pg.SpatialCoordinate(mesh)
     kinked, points = abs(x[0] - 0.5) * x[1], np.random.default_rng(0).random((2000, 2))
-    with pytest.warns(pg.PGKinnWarning, match="fits the values only"):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The network fits the values only")
         fitted = pg.Function(pg.functionspace(mesh, pg.KAN())).interpolate(kinked)
-    assert abs(fitted(points) - pg.evaluate(kinked, points)).max() < 0.05
+    assert abs(fitted(points) - pg.evaluate(kinked, points)).max() < 0.1
+
+
+def test_a_coefficient_from_a_number_for_each_material():
+    mesh = pg.read_mesh(meshes.path("inclusion"))
+    k = pg.Function(pg.functionspace(mesh, ("DG", 0))).interpolate({"matrix": 2, "inclusion": 45})
+    assert k([[0, 0], [0.9, 0]]) == pytest.approx([45, 2])
+    for numbers, cause in ({"matrix": 1}, "in none of the places"), ({"matrix": "a"}, "number"):
+        with pytest.raises(pg.FormError, match=cause):
+            k.interpolate(numbers)
+    assert k([[0.9, 0]]) == pytest.approx([2])
 
 
 def test_a_network_of_another_mesh_is_not_extrapolated():

@@ -120,7 +120,7 @@ class FunctionPart(_FieldExpr):
         return _up_to_date(self.field).report
 
     def interpolate(self, value: Any, parameters: Mapping[Any, Any] | None = None) -> Self:
-        """Set it to a number, an expression, or a callable of coordinates (d, n).
+        """Set it to a number, an expression, a callable of coordinates (d, n), or {place: number}.
 
         `parameters` fixes the Parameters of an expression. A network is fitted by least squares;
         a poor fit gives a warning.

@@ -2,8 +2,10 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import sympy
 import torch
 
@@ -16,6 +18,7 @@ from pgkinn_ufl.language.expression import Expr, as_expr
 from pgkinn_ufl.language.symbols import jet
 from pgkinn_ufl.solvers.architecture import new_terms
 from pgkinn_ufl.solvers.interpolation import Target, fit_network, interpolate_nodes
+from pgkinn_ufl.solvers.regions import cell_data
 from pgkinn_ufl.spaces.bounds import unbounded
 from pgkinn_ufl.spaces.field import Field, NodalTerm
 from pgkinn_ufl.spaces.space import SubSpace
@@ -47,6 +50,7 @@ def interpolate(
         if set(term.components) & set(own) or not _has_one_term_per_part(field)
     ]
     others = {c: jet(field, c) for term in changed for c in term.components if c not in own}
+    value = _by_place(field, value) if isinstance(value, Mapping) else value
     is_callable = callable(value) and not isinstance(value, Expr | sympy.Basic)
     scalars = [] if is_callable else _scalars(value, part.shape)
     own_symbols = reachable(z for term in changed for z in getattr(term, "inputs", ()))[1]
@@ -70,7 +74,7 @@ def interpolate(
     def target(points: Points) -> torch.Tensor:
         values = new(points).expand(len(own), points.count)
         if (broken := ~values.isfinite().all(dim=0)).any():
-            place = points.x[:, broken][:, 0].tolist()
+            place = points.place(int(broken.nonzero()[0]))
             raise FormError(f"The value to interpolate is not finite at x = {place}.")
         whole = setting.zeros(field.space.size, points.count)
         whole[own.start : own.stop] = unbounded(values, field.bounds)
@@ -95,6 +99,20 @@ def interpolate(
             )
     field.assign([term if term in changed else field.terms[i] for i, term in enumerate(terms)])
     field.partition = None  # it resolved the earlier values
+
+
+def _by_place(field: Field, numbers: Mapping[Any, Any]) -> sympy.Expr:
+    """Cell data from a number for each place; where they overlap, the later wins."""
+    values = np.full(field.mesh.num_cells, np.nan)
+    for where, number in numbers.items():
+        if not (isinstance(number, Real) and np.isfinite(float(number))):
+            raise FormError(f"Expected a finite number for the place {where!r}, got {number!r}.")
+        values[field.mesh.select_cells(where)] = float(number)
+    if missing := int(np.isnan(values).sum()):
+        raise FormError(
+            f"{missing} cells are in none of the places {list(numbers)}. Give each a value."
+        )
+    return cell_data(field.mesh, values, field.name)
 
 
 def _scalars(value: Any, shape: tuple[int, ...]) -> list[sympy.Expr]:

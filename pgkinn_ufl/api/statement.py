@@ -75,6 +75,8 @@ def listed(value: Any) -> list[Any]:
 
 def read_statement(equations: Any, unknowns: Any, bcs: Any, data: Any = ()) -> Statement:
     forms = [_residual_form(equation) for equation in listed(equations)]
+    if any(isinstance(unknown, DirichletBC) for unknown in listed(unknowns)):
+        raise FormError("Pass the conditions by name, as in solve(a == l, bcs=[...]).")
     observations = [] if data is None else listed(data)
     for observation in observations:
         if not isinstance(observation, Observation):

@@ -104,7 +104,10 @@ def real_tensor(values: Any, what: str) -> Tensor:
         raise DataError(
             f"{what} must be one tensor, and no list of them. Use torch.stack."
         ) from None
-    raise DataError(f"{what} must be real numbers, but got a {type(values).__name__} that is not.")
+    raise DataError(
+        f"{what} must be real numbers, but got a {type(values).__name__} that is not. Write a "
+        "complex value as a vector of its real and imaginary parts."
+    )
 
 
 def as_coordinates(points: Any, dim: int) -> Tensor:

@@ -65,7 +65,7 @@ class Expr(Printable):
 
     x = AbsentAttribute(
         "There is no array of dofs: set a Function with interpolate(value), and read it with "
-        'uh(points). For materials, write one term for each, as in 45 * f * dx("steel").'
+        'uh(points). For materials, use interpolate({"steel": 45, ...}) in a ("DG", 0) space.'
     )
     eval = AbsentAttribute("Use uh(points) or evaluate(expr, points), with points (n, d).")
     geometric_dimension = AbsentAttribute("Use mesh.dim, or len(u) for a vector.")
