@@ -132,6 +132,10 @@ class Discretisation:
         """The number of rows of a residual."""
         return self.layout.size + len(self.constraints.tied) + len(self.means)
 
+    def keep_no_tables(self) -> None:
+        for batch in self.batches:
+            batch.points.keep = False
+
     def forget(self) -> None:
         """Drop what was cached, because a Constant or a known Function may have changed."""
         readers = [points for _, _, points in self.constraints.readers]
@@ -160,17 +164,12 @@ class Discretisation:
 
     def nodal_state(self, dofs: Tensor) -> State:
         """The jets of a finite element function."""
-        jets = [
-            torch.cat(
-                [
-                    batch.points.expand(basis, self.rows, dofs[local][None])
-                    for local, basis in zip(batch.dofs, self.layout.bases, strict=True)
-                ],
-                dim=1,
-            )
-            for batch in self.batches
-        ]
+        jets = [self.nodal_jets(dofs, batch.points, batch.dofs) for batch in self.batches]
         return State(jets, dofs[self.setting.index(self.constraints.tied)])
+
+    def nodal_jets(self, dofs: Tensor, points: Points, cell_dofs: Sequence[Tensor]) -> Tensor:
+        pairs = zip(cell_dofs, self.layout.bases, strict=True)
+        return torch.cat([points.expand(b, self.rows, dofs[own][None]) for own, b in pairs], dim=1)
 
     def residual(self, state: State) -> Tensor:
         weak = self.setting.zeros(self.layout.size)

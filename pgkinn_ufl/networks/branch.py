@@ -7,6 +7,7 @@ a short sum, and the (terms, points) array of all products is never needed.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from typing import Any
@@ -31,6 +32,7 @@ from pgkinn_ufl.networks.jets import JetLayout, compose, contract, dot, multiply
 GATHER_COST = 24
 # Gathering stores a coefficient for every point of the tensor grid, used or not.
 LARGEST_GATHERED_GRID = 1 << 24
+STORED_PRODUCTS = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,10 +135,7 @@ class Branch:
 
 
 class BranchTable(ABC):
-    """Jets of the head and tail products, each (K, rows, n). The head includes the envelope."""
-
-    head: Tensor
-    tail: Tensor
+    """Jets of the products in the head, which includes the envelope, and in the tail."""
 
     def __init__(self, branch: Branch, inputs: Tensor, layout: JetLayout) -> None:
         self.branch, self.layout = branch, layout
@@ -154,28 +153,44 @@ class BranchTable(ABC):
     def pullback(self, weights: Tensor, out: Tensor) -> None:
         """Write (cells, T, outputs, terms) for weights (cells, T, K, outputs, Q)."""
 
-    @abstractmethod
-    def _product(self, half: int, z: Tensor) -> Tensor:
-        """Jets of the products in the head (0) or tail (1), from scaled inputs (K, factors, n)."""
-
-    def _tabulate(self, z: Tensor, inputs: Tensor, rows: list[int]) -> None:
-        def head(block: slice) -> Tensor:
-            envelope = self.branch.envelope
-            if z.shape[1] == 1:
-                one = torch.zeros_like(z[..., block])
-                one[0] = 1
-                return one if envelope is None else inputs[:, envelope, None, block]
-            product = self._product(0, z[..., block])
-            if envelope is None:
-                return product
-            return multiply(self.layout, product, inputs[:, envelope, None, block])
-
-        def tail(block: slice) -> Tensor:
-            return self._product(1, z[..., block])
-
+    def _tabulated(self, jets: Callable[[slice], Tensor], rows: int) -> Tensor:
         # Larger blocks than usual: a recurrence makes many calls for each.
-        self.head = blockwise(head, self.points, self.layout.size * rows[0] // 4)
-        self.tail = blockwise(tail, self.points, self.layout.size * rows[1] // 4)
+        return blockwise(jets, self.points, self.layout.size * rows // 4)
+
+    def _enveloped(self, head: Tensor | None, inputs: Tensor) -> Tensor:
+        """(K, rows, n). The head of a branch with one input has no factors."""
+        if self.branch.envelope is not None:
+            envelope = inputs[:, self.branch.envelope, None]
+            return envelope if head is None else multiply(self.layout, head, envelope)
+        if head is None:
+            head = torch.zeros_like(inputs[:, :1])
+            head[0] = 1
+        return head
+
+
+class _Products:
+    """Products of one function from each factor. Many are formed block by block, as they are
+    needed: in three dimensions, storing them would take 10 kB for each point."""
+
+    def __init__(self, layout: JetLayout, factors: list[Tensor], rows: np.ndarray) -> None:
+        self.layout, self.count = layout, len(rows)
+        self._factors: list[tuple[Tensor, Tensor | None]] = []
+        for jets, column in zip(factors, rows.T, strict=True):
+            whole = np.array_equal(column, np.arange(jets.shape[1]))
+            self._factors.append(
+                (jets, None if whole else torch.tensor(column, device=jets.device))
+            )
+        if len(factors) == 1 or self.count <= STORED_PRODUCTS:
+            self._factors = [(self[:], None)]
+        self.formed = self.count * (len(self._factors) > 1)  # rows that each reading makes
+
+    def __getitem__(self, points: slice) -> Tensor:
+        """(K, count, points)"""
+        chosen = (
+            jets[..., points] if column is None else jets[..., points].index_select(1, column)
+            for jets, column in self._factors
+        )
+        return reduce(partial(multiply, self.layout), chosen)
 
 
 class DenseTable(BranchTable):
@@ -184,54 +199,56 @@ class DenseTable(BranchTable):
     def __init__(self, branch: Branch, inputs: Tensor, layout: JetLayout) -> None:
         super().__init__(branch, inputs, layout)
         z = normalized(inputs[:, list(branch.inputs)], branch.ranges)
-        self._tabulate(z, inputs, [len(rows) for _, rows, _ in branch.halves])
-        self.head_rows, self.tail_rows = (
-            torch.as_tensor(rows, device=z.device) for _, _, rows in branch.halves
-        )
 
-    def _product(self, half: int, z: Tensor) -> Tensor:
-        factors, rows, _ = self.branch.halves[half]
-        jets = []
-        for factor, column in zip(factors, rows.T, strict=True):
-            table = self.branch.bases[factor].tabulate(z[0, factor], self.layout.order)
-            jet = compose(self.layout, table, z[:, factor, None])
-            if not np.array_equal(column, np.arange(jet.shape[1])):
-                jet = jet.index_select(1, torch.tensor(column, device=z.device))
-            jets.append(jet)
-        return reduce(partial(multiply, self.layout), jets)
+        def functions(factor: int, block: slice) -> Tensor:
+            table = branch.bases[factor].tabulate(z[0, factor, block], layout.order)
+            return compose(layout, table, z[:, factor, None, block])
+
+        head, tail = (
+            [self._tabulated(partial(functions, f), branch.shape[f]) for f in factors]
+            for factors, _, _ in branch.halves
+        )
+        (_, heads, head_rows), (_, tails, tail_rows) = branch.halves
+        first = self._enveloped(head[0] if head else None, inputs)
+        self.head = _Products(layout, [first, *head[1:]], heads if head else np.zeros((1, 1), int))
+        self.tail = _Products(layout, tail, tails)
+        self.head_rows = torch.as_tensor(head_rows, device=z.device)
+        self.tail_rows = torch.as_tensor(tail_rows, device=z.device)
+
+    def _numbers_each(self, outputs: int) -> int:
+        return self.layout.size * (outputs * self.head.count + self.tail.formed)
 
     def expand(self, coefficients: Tensor) -> Tensor:
-        outputs, (size, heads, _), tails = len(coefficients), self.head.shape, self.tail.shape[1]
+        outputs, heads, tails = len(coefficients), self.head.count, self.tail.count
         matrix = coefficients.new_zeros(outputs, heads, tails)
         matrix[:, self.head_rows, self.tail_rows] = coefficients
-        matrix = matrix.view(1, -1, tails).expand(size, -1, -1)
+        matrix = matrix.view(1, -1, tails).expand(self.layout.size, -1, -1)
 
         def evaluate(block: slice) -> Tensor:
-            inner = torch.bmm(matrix, self.tail[..., block]).unflatten(1, (outputs, heads))
-            return multiply(self.layout, inner, self.head[:, None, :, block]).sum(2)
+            inner = torch.bmm(matrix, self.tail[block]).unflatten(1, (outputs, heads))
+            return multiply(self.layout, inner, self.head[block][:, None]).sum(2)
 
-        return blockwise(evaluate, self.points, size * outputs * heads)
+        return blockwise(evaluate, self.points, self._numbers_each(outputs))
 
     def vjp(self, weights: Tensor) -> Tensor:
-        (size, outputs, _), heads, tails = weights.shape, self.head.shape[1], self.tail.shape[1]
+        outputs, heads, tails = weights.shape[1], self.head.count, self.tail.count
         matrix = weights.new_zeros(outputs * heads, tails)
-        for block in blocks(self.points, size * outputs * heads):
-            head = self.head[:, None, :, block]
+        for block in blocks(self.points, self._numbers_each(outputs)):
+            head = self.head[block][:, None]
             inner = multiply_adjoint(self.layout, head, weights[:, :, None, block])
-            matrix.addbmm_(inner.flatten(1, 2), self.tail[..., block].mT)
+            matrix.addbmm_(inner.flatten(1, 2), self.tail[block].mT)
         return matrix.view(outputs, heads, tails)[:, self.head_rows, self.tail_rows]
 
     def pullback(self, weights: Tensor, out: Tensor) -> None:
         cells, tests, size, outputs, points = weights.shape
-        terms = len(self.head_rows)
-        # (rows, cells, K, Q): a cell's K * Q numbers are adjacent, as the matrix product needs.
-        head, tail = (
-            half.unflatten(2, (cells, points)).permute(1, 2, 0, 3)
-            for half in (self.head, self.tail)
-        )
-        for block in blocks(cells, terms * size * points):
-            left = head[:, block].contiguous().index_select(0, self.head_rows)
-            right = tail[:, block].contiguous().index_select(0, self.tail_rows)
+        for block in blocks(cells, len(self.head_rows) * size * points):
+            span = slice(block.start * points, block.stop * points)
+            # (terms, cells, K, Q): a cell's K * Q numbers are adjacent, as the product needs.
+            head, tail = (
+                half[span].unflatten(2, (-1, points)).permute(1, 2, 0, 3).contiguous()
+                for half in (self.head, self.tail)
+            )
+            left, right = head.index_select(0, self.head_rows), tail.index_select(0, self.tail_rows)
             products = multiply(self.layout, left.movedim(2, 0), right.movedim(2, 0))
             products = products.permute(2, 0, 3, 1).flatten(1, 2)  # (cells, K * Q, terms)
             rows = weights[block].transpose(2, 3).reshape(-1, tests * outputs, size * points)
@@ -263,11 +280,16 @@ class GatheredTable(BranchTable):
                 steps = stride * torch.arange(basis.support, device=z.device)
                 offsets = (offsets[:, None] + steps).flatten()
         self.offsets = offsets.view(*rows, 1).transpose(0, 1).contiguous()
-        self._tabulate(z, inputs, rows)
+        head, tail = (
+            self._tabulated(partial(self._product, factors, z), count) if factors else None
+            for (factors, _, _), count in zip(branch.halves, rows, strict=True)
+        )
+        assert tail is not None
+        self.head, self.tail = self._enveloped(head, inputs), tail  # each (K, rows, n)
 
-    def _product(self, half: int, z: Tensor) -> Tensor:
-        jets = []
-        for factor in self.branch.halves[half][0]:
+    def _product(self, factors: list[int], z: Tensor, block: slice) -> Tensor:
+        jets, z = [], z[..., block]
+        for factor in factors:
             table = self.branch.bases[factor].tabulate_active(z[0, factor], self.layout.order)[1]
             jets.append(compose(self.layout, table, z[:, factor, None]))
         return reduce(

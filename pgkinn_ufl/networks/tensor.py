@@ -46,7 +46,7 @@ class TensorKAN(Network):
 
     def _expand(self, tables: list[BranchTable], coefficients: Sequence[Tensor]) -> Tensor:
         first = tables[0]
-        result = first.head.new_zeros(first.layout.size, self.num_outputs, first.points)
+        result = coefficients[0].new_zeros(first.layout.size, self.num_outputs, first.points)
         for table, matrix, outputs in zip(tables, coefficients, self._outputs, strict=True):
             result[:, self._selection(outputs)] += table.expand(matrix)
         return result

@@ -64,6 +64,12 @@ class _Course:
         self.errors.append(estimate)
         self.unchecked, self.unresolved = 0, estimate > _UNRESOLVED * loss
 
+    def growth(self, goal: float) -> float:
+        """The share by which to raise the degrees: for a large network, no more than it needs."""
+        if self.sizes and self.sizes[-1] >= _LARGE / 2 and 0 < self.rate < goal / self.last < 1:
+            return _GROWTH * min(0.15 + np.log(goal / self.last) / np.log(self.rate), 1)
+        return _GROWTH
+
     def hopeless(self, tol: float) -> bool:
         """Whether, at the power law of the last rounds, the largest network would still miss."""
         if len(self.errors) < 4 or self.sizes[-1] < max(_LARGE, 1.5 * self.sizes[-4]):
@@ -106,8 +112,9 @@ class GaussNewtonTraining(Training):
         proposal = self.enrichment.first_proposal() if self.enrichment else None
         grow, trusted = False, None
         while True:
+            growth = course.growth(0.7 * tol) if grow else 0.0
             try:
-                fitted, resting = self._round(monitor, proposal, grow, course.last)
+                fitted, resting = self._round(monitor, proposal, growth, course.last)
                 estimate = self.estimate(fitted.error) if self._must_look(fitted, course) else None
             except TooLarge as error:
                 if trusted is None:
@@ -208,11 +215,11 @@ class GaussNewtonTraining(Training):
         self._capped |= corners
 
     def _round(
-        self, monitor: Monitor, proposal: Proposal | None, grow: bool, error: float
+        self, monitor: Monitor, proposal: Proposal | None, growth: float, error: float
     ) -> tuple[Assessment, bool]:
         """Returns the error that the training space sees, and whether the fit has come to rest."""
         monitor.check()
-        offers = self._offers(proposal, grow)
+        offers = self._offers(proposal, growth)
         before, blocks, column = self.partition, [], 0
         if self.enrichment is not None:
             self._grade(self.enrichment.active(), error)
@@ -275,20 +282,20 @@ class GaussNewtonTraining(Training):
             monitor.check()
         return True
 
-    def _offers(self, proposal: Proposal | None, grow: bool) -> list[Offer]:
+    def _offers(self, proposal: Proposal | None, growth: float) -> list[Offer]:
         """Enlarge the networks of fixed form at once; the open ones get terms on trial."""
         if self.enrichment is None:
             return []
-        for term in self.terms if grow else ():
+        for term in self.terms if growth else ():
             if term not in self.enrichment.terms:
                 larger = enlarged(term, self.options.seed + term.network.num_parameters)
                 if larger is not None and larger.num_parameters <= _MOST_PARAMETERS:
                     term.network = larger
         features = (proposal or self.enrichment.nothing()).features
-        if not features or not (grow or any(features.values())):
+        if not features or not (growth or any(features.values())):
             return []
         fixed = self.num_parameters - sum(term.network.num_parameters for term in features)
-        for rate in (_GROWTH, _GROWTH, _GROWTH / 3, 0.0) if grow else (0.0,):
+        for rate in (growth, growth, growth / 3, 0.0) if growth else (0.0,):
             offers = [
                 Offer(term, own, rate, self._resting.get(term, ()))
                 for term, own in features.items()

@@ -14,8 +14,8 @@ import numpy as np
 import torch
 
 from pgkinn_ufl.compiler.constraints import Held
-from pgkinn_ufl.compiler.discretisation import VALUE, Discretisation, State
-from pgkinn_ufl.compiler.kernel import field_jets, input_jets
+from pgkinn_ufl.compiler.discretisation import VALUE, State
+from pgkinn_ufl.compiler.kernel import input_jets
 from pgkinn_ufl.compiler.points import Points, Setting
 from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.mesh.extrusion import extrude_within
@@ -166,9 +166,9 @@ class LayeredTraining(GaussNewtonTraining):
         assessment = None
         if self._corrected:
             level = self.level(rich)
-            tolerance = min(0.02 * max(self.options.tol, expected), 1e-3)
+            tolerance = self.options.newton_tolerance(expected)
             with contextlib.suppress(NoConvergence, SingularMatrix):
-                start = self._corrected_state(level.grid)
+                start = level.grid.state_of(self._corrected)
                 near = level.assess(tolerance, self._initial_state, self.check, start)
                 assessment = level.reassess(near)
         assessment = assessment or super().assess(rich, expected)
@@ -178,11 +178,6 @@ class LayeredTraining(GaussNewtonTraining):
                 state.terms += terms
         self._latest = assessment
         return assessment
-
-    def _corrected_state(self, grid: Discretisation) -> State:
-        return grid.state_from(
-            lambda at, rows: torch.cat([field_jets(f, at, rows) for f in self._corrected], dim=1)
-        )
 
     def _refine(self, unseen: np.ndarray) -> None:
         estimate = self._latest

@@ -21,7 +21,7 @@ _DENSE_ENTRIES = 6e7
 _CHEAP_FLOPS = 5e9
 
 
-def wants_sketch(objective: Objective, rows_per_column: float = 10) -> bool:
+def wants_sketch(objective: Objective, rows_per_column: float = 6) -> bool:
     rows, columns = objective.shape
     tall = rows > rows_per_column * columns and rows * columns**2 > _CHEAP_FLOPS
     return tall or rows * columns > _DENSE_ENTRIES
@@ -94,7 +94,8 @@ def _factorise(parts: Sequence[Rows], order: Tensor, ridge: float) -> tuple[Tens
         stacked[:size, :rows] /= norms[:, None]
         stacked[size, :rows] = target
         stacked[:size, rows:].fill_diagonal_(ridge)
-        factor = torch.geqrf(stacked.T)[0][: size + 1].triu()
+        torch.geqrf(stacked.T, out=(stacked.T, stacked.new_empty(size + 1)))
+        factor = stacked.T[: size + 1].triu()
         triangle[places[:, None], places] = factor[:size, :size]
         triangle[places, count] = factor[:size, size]
         triangle[count, count] = torch.hypot(triangle[count, count], factor[size, size])

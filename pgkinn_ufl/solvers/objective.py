@@ -183,7 +183,7 @@ class NetworkObjective:
         if not isinstance(self.weighting, DualNorm):
             return None
         dual = self.weighting
-        error = self.grid.nodal_state(dual.corrector(self.rows()))
+        error = dual.corrector(self.rows())
         scale = dual.norm.metric.sqrt() / dual.sizes[dual.norm.part_of]
         return [
             rows._replace(columns=rows.columns + columns.start)

@@ -95,7 +95,9 @@ class Partition:
     def economical(self, system: System) -> "Partition":
         """A start for adaptivity: on a very fine mesh a network needs no high degree."""
         partition = self.of_degree(max(self.degree, _FIRST_DEGREE[self.mesh.dim]), system)
-        while partition.degree > 2 and partition._tests > _AMPLE_TESTS:
+        while partition.degree > 2 and (
+            partition._tests > _AMPLE_TESTS or partition.tests_per_component > _AMPLE_TESTS / 3
+        ):
             partition = partition.of_degree(partition.degree - 1, system)
         return partition
 

@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pgkinn_ufl.compiler.discretisation import Discretisation, State
+from pgkinn_ufl.compiler.discretisation import Discretisation
 from pgkinn_ufl.compiler.kernel import prepared
+from pgkinn_ufl.compiler.points import cell_points
 from pgkinn_ufl.networks.base import Network
 from pgkinn_ufl.networks.tensor import TensorKAN
 from pgkinn_ufl.spaces.field import NetworkTerm
@@ -29,19 +30,21 @@ class Rows(NamedTuple):
 
 
 def sketch_rows(
-    grid: Discretisation, term: NetworkTerm, error: State, components: slice, scale: Tensor
+    grid: Discretisation, term: NetworkTerm, error: Tensor, components: slice, scale: Tensor
 ) -> Iterator[Rows]:
-    """`scale` (jet rows, outputs) is the root of each jet's weight in the norm."""
-    network, zeros = term.network, grid.setting.zeros
+    """`error` holds dofs, and `scale` (jet rows, outputs) the roots of the norm's weights."""
+    network, zeros, mesh = term.network, grid.setting.zeros, grid.mesh
+    bases = grid.layout.bases[components]
     groups = _independent_columns(network)
     count = ROWS_PER_PARAMETER * len(groups[0][1]) + 100
     # Enough combinations in each cell that no single one carries much of a basis function.
     most = grid.volume[0].dofs[0].shape[1] * len(groups[0][0])
-    each = int(np.clip(4 * count // grid.mesh.num_cells, 1, most))
+    each = int(np.clip(4 * count // mesh.num_cells, 1, most))
     generator = torch.Generator().manual_seed(0)
     matrix, targets = zeros(count, network.num_parameters), zeros(count, network.num_outputs)
-    for batch, jets in zip(grid.volume, error.jets, strict=False):
-        points = batch.points
+    # The test functions resolve the network, so a rule for their gradients will do.
+    degree = max(2 * max(basis.polynomial_degree for basis in bases) - 2, 2)
+    for points in cell_points(mesh, mesh.select_cells(None), degree, None, grid.setting):
         cells, q = points.shape
         signs = torch.randint(2, (cells, each, *scale.shape, q), generator=generator).to(scale)
         weights = (2 * signs - 1) * (
@@ -50,10 +53,12 @@ def sketch_rows(
         rows = torch.randint(count, (cells * each,), generator=generator).to(scale.device)
         local = network.pullback(prepared(term, points, grid.rows), weights)
         matrix.index_add_(0, rows, local.flatten(0, 1))
-        values = jets[:, components].unflatten(2, points.shape).permute(2, 0, 1, 3)
+        values = grid.nodal_jets(error, points, grid.cell_dofs(grid.layout, points))
+        values = values[:, components].unflatten(2, points.shape).permute(2, 0, 1, 3)
         targets.index_add_(0, rows, (weights * values[:, None]).sum((2, 4)).flatten(0, 1))
     for outputs, columns in groups:
-        yield Rows(columns, matrix[:, columns], targets[:, outputs.start : outputs.stop].sum(1))
+        own = matrix[:, columns] if len(groups) > 1 else matrix
+        yield Rows(columns, own, targets[:, outputs.start : outputs.stop].sum(1))
 
 
 def _independent_columns(network: Network) -> list[tuple[range, Tensor]]:

@@ -63,10 +63,10 @@ class Training:
         if rich not in self._levels or self._levels[rich].partition != partition:
             self._levels.pop(rich, None)  # free its memory first
             rule = network_rule(partition, self.honour_rules and not rich, 4 * rich)
-            regions = self.regions
-            self._levels[rich] = Level(
-                self.system, self.held, self.setting, partition, rule, regions
-            )
+            level = Level(self.system, self.held, self.setting, partition, rule, self.regions)
+            if rich and self.options.is_default_method:  # it sees each network only once
+                level.grid.keep_no_tables()
+            self._levels[rich] = level
         return self._levels[rich]
 
     def _richer(self) -> Partition:
