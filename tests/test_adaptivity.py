@@ -168,6 +168,55 @@ def test_layers_given_by_cell_data(mesh):
     assert pg.relative_error(uh, exact, "H1") < 1e-7
 
 
+def slope_error(uh, exact):
+    """On points far denser than any feature of the loads."""
+    points = np.random.default_rng(0).random((100_000, uh.mesh.dim))
+    wrong, right = pg.evaluate(grad(uh - exact), points), pg.evaluate(grad(exact), points)
+    return np.linalg.norm(wrong) / np.linalg.norm(right)
+
+
+@pytest.mark.parametrize("load", ["peak", "box"])
+def test_a_load_narrower_than_the_quadrature_is_seen(load):
+    U, u, v, (x,) = arguments(pg.create_interval(4, (0, 1)))
+    if load == "peak":
+        exact = x + exp(-(((x - 0.413) / 5e-4) ** 2))
+    else:
+        ramps = [pg.max_value(x - end, 0) ** 2 for end in (0.408, 0.418)]
+        exact = x * (1 - x) - 50 * (ramps[0] - ramps[1])
+    equation = u.dx(0) * v.dx(0) * dx == -exact.dx(0).dx(0) * v * dx
+    uh = solve(equation, bcs=[pg.dirichletbc(exact, "boundary", U)])
+    assert uh.report.converged
+    assert slope_error(uh, exact) < 2e-3
+
+
+@pytest.mark.parametrize("contrast", [1e-3, 1e3])
+def test_an_interface_that_cuts_the_cells(contrast, tmp_path):
+    U, u, v, x = arguments(pg.create_unit_square(4, 4))
+    flux, k = (
+        (sin(3 * x[0]) - np.sin(3 * 0.41)) * cos(2 * x[1]),
+        pg.conditional(x[0] < 0.41, 1, contrast),
+    )
+    equation = k * inner(grad(u), grad(v)) * dx == -div(grad(flux)) * v * dx
+    uh = solve(equation, bcs=[pg.dirichletbc(flux / k, "boundary", U)])
+    assert uh.report.converged
+    assert 0.7 < uh.report.error_estimate / slope_error(uh, flux / k) < 1.4
+    uh.save(tmp_path / "u.npz")
+    assert pg.load(tmp_path / "u.npz")([[0.4, 0.5]]) == uh([[0.4, 0.5]])
+
+
+@pytest.mark.parametrize("end", [0.5, 0.413])
+def test_a_boundary_load_that_ends_by_a_conditional(end):
+    U, u, v, x = arguments(pg.create_unit_square(4, 4))
+    a, b = x[0] - end, x[1]
+    exact = a * pg.ln(a**2 + b**2 + 1e-300) / 2 - b * atan2(b, a)  # the real part of z ln z
+    bcs = [pg.dirichletbc(exact, ("left", "right", "top"), U)]
+    load = pg.conditional(x[0] < end, pi, 0) * v * ds("bottom")
+    uh = solve(inner(grad(u), grad(v)) * dx == load, bcs=bcs)
+    assert uh.report.converged and uh.report.iterations <= 5
+    assert slope_error(uh, exact) < 2e-3
+    assert f"end of a load at ({end}, 0)" in uh.report.features
+
+
 def test_a_thin_layer_is_found():
     U, u, v, x = arguments(pg.create_interval(4, (0, 1)))
     a = (1e-3 * u.dx(0) * v.dx(0) + u.dx(0) * v) * dx

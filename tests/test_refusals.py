@@ -50,6 +50,8 @@ CASES = [
     (lambda: solve(bcs=[0]), pg.FormError, "dirichletbc"),
     (lambda: solve(a), pg.FormError, "equation"),
     (lambda: solve(tol=0), pg.SolveError, "positive"),
+    (lambda: solve(tol=True), pg.SolveError, "positive"),
+    (lambda: solve(unknown=bcs), pg.FormError, "by name"),
     (lambda: solve(optimizer="sgd"), pg.SolveError, "adam"),
     (lambda: solve(penalty=10), pg.SolveError, "no weights"),
     (lambda: solve(device="abacus"), pg.SolveError, "cpu"),

@@ -77,7 +77,14 @@ class Kernel:
     @property
     def is_uniform(self) -> bool:
         """Whether its values are the same at every point."""
-        data = (self.graph.nodes[node].data for node in self.graph.ancestors(self.outputs))
+        return self._are_uniform(self.outputs)
+
+    @property
+    def has_uniform_coefficients(self) -> bool:
+        return self._are_uniform(self._frontier)
+
+    def _are_uniform(self, nodes: Sequence[int]) -> bool:
+        data = (self.graph.nodes[node].data for node in self.graph.ancestors(nodes))
         return not any(isinstance(d, Coordinate | Normal | Diameter | Jet) for d in data)
 
     def __call__(self, points: Points, given: Mapping[Any, Tensor] | None = None) -> list[Tensor]:

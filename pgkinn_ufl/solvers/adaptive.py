@@ -15,6 +15,7 @@ from pgkinn_ufl.solvers.gauss_newton import DENSE_PARAMETERS, Damping, levenberg
 from pgkinn_ufl.solvers.growth import Offer
 from pgkinn_ufl.solvers.level import Assessment
 from pgkinn_ufl.solvers.linear_fit import linear_step
+from pgkinn_ufl.solvers.loads import resolving_loads
 from pgkinn_ufl.solvers.memory import TooLarge
 from pgkinn_ufl.solvers.monitor import Monitor, Stop
 from pgkinn_ufl.solvers.newton import NoConvergence
@@ -110,6 +111,10 @@ class GaussNewtonTraining(Training):
         self._resting: dict[NetworkTerm, set[tuple[str, int]]] = {}
         self._last_round: tuple[float, float] | None = None
         proposal = self.enrichment.first_proposal() if self.enrichment else None
+        if self.enrichment is not None and self.system.spatial_axes == self.system.mesh.dim:
+            self.partition = resolving_loads(
+                self.partition, self.system, self.setting, tol, self.enrichment.has_kinks
+            )
         grow, trusted = False, None
         while True:
             growth = course.growth(0.7 * tol) if grow else 0.0
@@ -162,7 +167,8 @@ class GaussNewtonTraining(Training):
         if adapt and (self.partition.is_full or not course.unresolved) and course.hopeless(tol):
             raise Stop(
                 "stalled: the error falls too slowly for any network to reach tol, as it does at "
-                "singular edges in 3D and at curved fronts; use a looser tol, or solve_fem"
+                "singular edges in 3D, at curved fronts and at interfaces that cut cells; mesh the "
+                "interfaces, or use a looser tol or solve_fem"
             )
         if fitted.error <= self._target and not (course.unresolved and adapt):
             self._target = 0.8 * fitted.error * max(tol / estimate.error, 0.3)

@@ -20,6 +20,7 @@ from pgkinn_ufl.solvers.growth import Feature, limbs_of, new_limb, set_limbs
 from pgkinn_ufl.solvers.level import Assessment
 from pgkinn_ufl.solvers.regions import find_regions
 from pgkinn_ufl.solvers.sites import Domain, Site, domains_of, find_sites, place_text
+from pgkinn_ufl.solvers.switches import kinks, load_ends
 from pgkinn_ufl.spaces.field import NetworkTerm
 
 _SMOOTH = "smooth part"
@@ -42,13 +43,18 @@ class Enrichment:
         self.regions = find_regions(system, held, setting) if self._planar else None
         self._domains = domains_of(system.mesh, self.regions)
         self._bases = {term: self._split_by_region(term) for term in self._planar}
-        if {system.mesh.dim, system.spatial_axes} != {2} or any(
-            state.space.periodic for state in system.states
-        ):
+        periodic = any(state.space.periodic for state in system.states)
+        if {system.mesh.dim, system.spatial_axes} != {2} or periodic:
             self._planar = []
+        ends = load_ends(system, setting) if self._planar else []
         self.sites = [
-            site for d in self._domains if self._planar for site in find_sites(system, held, d)
+            s for d in self._domains if self._planar for s in find_sites(system, held, d, ends)
         ]
+        self._kinks = {
+            term: kinks(system, setting, bases[0])
+            for term, bases in self._bases.items()
+            if self.regions is None and not periodic
+        }
         self._features: dict[tuple[Site, NetworkTerm], Feature | None] = {}
         self._offered_at: dict[Site, float] = {}
         # A continued solve must integrate the singular branches that it has already.
@@ -107,7 +113,17 @@ class Enrichment:
 
     def first_proposal(self) -> Proposal:
         """No smooth function can open a slit, so its tips need no evidence."""
-        return self._proposal([site for site in self.sites if "slit" in site.kind], 24)
+        proposal = self._proposal([site for site in self.sites if "slit" in site.kind], 24)
+        return self._with_kinks(proposal)
+
+    @property
+    def has_kinks(self) -> bool:
+        return any(self._kinks.values())
+
+    def _with_kinks(self, proposal: Proposal) -> Proposal:
+        for term, features in self._kinks.items():
+            proposal.features[term] += [f for f in features if f.label not in term.labels]
+        return proposal
 
     def nothing(self) -> Proposal:
         return self._proposal([], 0)
@@ -143,7 +159,7 @@ class Enrichment:
         self._offered_at.update(dict.fromkeys(proposal.sites, error))
         for term in self._bases if unexplained and crawling else ():
             proposal.features[term] += self._focus(term, fitted)
-        return proposal
+        return self._with_kinks(proposal)
 
     def _focus(self, term: NetworkTerm, fitted: Assessment) -> list[Feature]:
         mesh, squares = fitted.level.grid.mesh, fitted.squares_at_points()

@@ -25,6 +25,8 @@ from pgkinn_ufl.solvers.norm import Norm
 from pgkinn_ufl.solvers.partition import Partition
 from pgkinn_ufl.spaces.field import NodalTerm
 
+_TINY_CELLS = 250_000  # with so many tests, a network is all but a polynomial in each cell
+
 
 def network_rule(partition: Partition, honour: bool = False, margin: int = 0) -> RuleChoice:
     """A network is no polynomial, so its rule goes beyond the test space's own needs.
@@ -32,9 +34,12 @@ def network_rule(partition: Partition, honour: bool = False, margin: int = 0) ->
     With `honour`, a degree or scheme in the form is used as it is; otherwise only as a minimum.
     """
     least = 2 * partition.degree + 2
+    most = least + 2 * (partition.mesh.dim < 3)
+    if partition.tests_per_component > _TINY_CELLS:
+        least = most = 2 * partition.degree
 
     def choose(region: Region, needed: int) -> tuple[int, str | None]:
-        degree = int(np.clip(needed, least, least + 2 * (partition.mesh.dim < 3)))
+        degree = int(np.clip(needed, least, most))
         degree += 4 * (region.kind != "dx")
         if honour:
             return (degree if region.degree is None else region.degree), region.scheme

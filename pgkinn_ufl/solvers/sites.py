@@ -21,6 +21,7 @@ from pgkinn_ufl.solvers.outline import Angles, Outline
 from pgkinn_ufl.solvers.regions import cell_data
 
 _AROUND_SLIT = "surroundings of the slit with tips"
+_HOLLOW = "hollow"
 _STRAIGHT = 0.02  # radians
 _ROOT = 0.25
 _SLIT = 1.95 * np.pi
@@ -81,7 +82,7 @@ def _region_name(mesh: Mesh, regions: np.ndarray, region: int) -> str:
 
 @dataclass(eq=False)
 class Site:
-    """A corner, or the centre of a hollow, if it has no `vertices`."""
+    """A corner, the end of a load, or the centre of a hollow."""
 
     kind: str
     domain: Domain
@@ -175,7 +176,7 @@ class Site:
             return self._elliptic(self.centre, partner)
         if self.foci is not None:
             return self._elliptic(*self.foci)
-        if not self.vertices:
+        if self.kind == _HOLLOW:
             if angles is None:
                 return self._polar(a, b)
             radial = build(sympy.log, [_distance(mesh, a, b, 2)])
@@ -230,7 +231,9 @@ def _continuous_angle(
     return angle + (turn - number(middle)), (-half, half)
 
 
-def find_sites(system: System, held: Sequence[Held], domain: Domain) -> list[Site]:
+def find_sites(
+    system: System, held: Sequence[Held], domain: Domain, load_ends: Sequence[complex]
+) -> list[Site]:
     """The corners, changes of condition and hollows of a plane domain."""
     mesh, outline = domain.mesh, domain.outline
     keys = incidence_keys(outline.facets)
@@ -289,7 +292,20 @@ def find_sites(system: System, held: Sequence[Held], domain: Domain) -> list[Sit
         first.vertices += last.vertices
         length = abs(first.centre - last.centre)
         sites.append(replace(first, kind=_AROUND_SLIT, reach=1.5 * length))
-    return sites + _hollows(domain)
+    return sites + _ends_of_loads(domain, load_ends, sites) + _hollows(domain)
+
+
+def _ends_of_loads(domain: Domain, ends: Sequence[complex], known: list[Site]) -> list[Site]:
+    mesh, sites = domain.mesh, []
+    for here in filter(domain.outline.contains, ends):
+        gaps = np.abs(np.array([*ends, *(site.centre for site in known)]) - here)
+        apart = gaps > 1e-6 * mesh.diameter
+        if np.sum(~apart) == 1:
+            reach = min(0.5 * gaps[apart].min(initial=np.inf), 0.15 * mesh.diameter)
+            on = np.flatnonzero(np.abs(domain.outline.vertices - here) < 1e-9 * mesh.diameter)
+            here = complex(domain.outline.vertices[on[0]]) if len(on) else here
+            sites.append(Site("end of a load", domain, here, reach, tuple(on[:1].tolist())))
+    return sites
 
 
 def _hollows(domain: Domain) -> list[Site]:
@@ -299,7 +315,7 @@ def _hollows(domain: Domain) -> list[Site]:
         centre, span = (first + second) / 2, abs(first - second)
         ellipses.append(Site("elliptic hollow", domain, centre, 1.5 * span, foci=(first, second)))
         circles = [(c, r) for c, r in circles if abs(c - centre) > 0.6 * span]
-    return ellipses + [Site("hollow", domain, c, 1.5 * radius) for c, radius in circles]
+    return ellipses + [Site(_HOLLOW, domain, c, 1.5 * radius) for c, radius in circles]
 
 
 def _tips_of_interior_slits(outline: Outline, sites: Sequence[Site]) -> list[list[Site]]:

@@ -68,10 +68,10 @@ class StretchingEnrichment(Enrichment):
                 proposal.features[term].append(_feature(limbs_of(term)[0].feature, spots))
         return proposal
 
-    def proposal(self, fitted: Assessment, focus: bool) -> Proposal:
+    def proposal(self, fitted: Assessment, crawling: bool) -> Proposal:
         """A stretched branch gains steadily as it grows, and needs no rival while it does."""
         stuck, self._error = fitted.error > _STUCK * self._error, fitted.error
-        return super().proposal(fitted, focus and (stuck or not self._stretching))
+        return super().proposal(fitted, crawling and (stuck or not self._stretching))
 
 
 def _feature(whole: Feature, spots: dict[int, list[tuple[float, float]]]) -> Feature:
