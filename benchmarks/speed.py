@@ -24,7 +24,7 @@ import torch
 
 import pgkinn_ufl as pg
 from pgkinn_ufl import det, ds, dx, forms, grad, inner, ln, tr
-from pgkinn_ufl.solvers.linear_fit import linear_step
+from pgkinn_ufl.solvers.optimisers.linear_fit import linear_step
 
 PEERS: list[str] = []
 

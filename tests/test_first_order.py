@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 import torch
 
-from pgkinn_ufl.solvers.first_order import descend
+from pgkinn_ufl.solvers.optimisers.first_order import descend
 
 
 class Plain:

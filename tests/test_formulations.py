@@ -7,8 +7,8 @@ import torch
 import pgkinn_ufl as pg
 from pgkinn_ufl import div, dot, ds, dx, grad, inner, sin
 from pgkinn_ufl.api.formulations import energy_loss, residual_loss
+from pgkinn_ufl.solvers.formulations.pointwise import Expressions
 from pgkinn_ufl.solvers.options import Options
-from pgkinn_ufl.solvers.pointwise import Expressions
 
 pytestmark = pytest.mark.filterwarnings("ignore::pgkinn_ufl.ConvergenceWarning")
 QUIET = {"progress": False}

@@ -7,9 +7,9 @@ from conftest import run_example
 
 import pgkinn_ufl as pg
 from pgkinn_ufl import as_vector, div, dot, ds, dx, exp, forms, grad, inner, meshes, sin
-from pgkinn_ufl.solvers.misfit import Misfit
+from pgkinn_ufl.solvers.inverse.misfit import Misfit
+from pgkinn_ufl.solvers.inverse.unknowns import Unknowns
 from pgkinn_ufl.solvers.monitor import Monitor
-from pgkinn_ufl.solvers.unknowns import Unknowns
 
 pytestmark = pytest.mark.filterwarnings("error::pgkinn_ufl.errors.PGKinnWarning")
 POINTS = np.linspace(0.02, 0.98, 50)

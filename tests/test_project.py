@@ -71,6 +71,12 @@ def test_imports_run_one_way():
     assert not upward
 
 
+def test_every_package_is_shipped():
+    listed = (ROOT / "setup.cfg").read_text().split()
+    folders = [path.parent.relative_to(ROOT) for path in (ROOT / "pgkinn_ufl").rglob("__init__.py")]
+    assert not [folder for folder in folders if ".".join(folder.parts) not in listed]
+
+
 def test_every_public_name_is_documented():
     reference = (ROOT / "docs" / "api.md").read_text()
     assert not [name for name in pg.__all__ if not re.search(rf"`[^`\n]*\b{name}\b", reference)]

@@ -263,6 +263,6 @@ def test_a_large_network_trains_matrix_free(monkeypatch):
 
 @pytest.mark.parametrize("element", [pg.KAN(), pg.KAN(hidden=[4])], ids=repr)
 def test_a_sketched_jacobian_reaches_the_same_accuracy(element, monkeypatch):
-    monkeypatch.setattr("pgkinn_ufl.solvers.linear_fit._DENSE_ENTRIES", 0)
+    monkeypatch.setattr("pgkinn_ufl.solvers.optimisers.linear_fit._DENSE_ENTRIES", 0)
     arguments, exact = poisson(element)
     assert pg.relative_error(pg.solve(**arguments, max_iterations=200), exact, "H1") < 1.2e-3

@@ -8,9 +8,9 @@ import numpy as np
 import pgkinn_ufl as pg
 from pgkinn_ufl.api.formulations import energy_loss, residual_loss
 from pgkinn_ufl.compiler.points import Setting, cell_points
-from pgkinn_ufl.solvers.first_order import Loss, SumOfSquares
+from pgkinn_ufl.solvers.formulations.pointwise import Expressions, Unknowns
+from pgkinn_ufl.solvers.optimisers.first_order import Loss, SumOfSquares
 from pgkinn_ufl.solvers.options import Options
-from pgkinn_ufl.solvers.pointwise import Expressions, Unknowns
 
 Network = Callable[..., Any]  # an element, from its shape and inputs
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from pgkinn_ufl.solvers.first_order import Loss, descend
+from pgkinn_ufl.solvers.optimisers.first_order import Loss, descend
 
 LEARNING_RATE = 1e-3
 ADAM_SHARE = 1 / 3

@@ -16,10 +16,10 @@ from pgkinn_ufl.compiler.points import Points, Setting, cell_points
 from pgkinn_ufl.language.calculus import postorder
 from pgkinn_ufl.language.nodes import ONE, ZERO, Conditional, Equal
 from pgkinn_ufl.language.symbols import ConstantSymbol, Jet, jet
+from pgkinn_ufl.solvers.adaptivity.regions import find_regions, refuse_broken_inputs
 from pgkinn_ufl.solvers.architecture import new_network
 from pgkinn_ufl.solvers.interpolation import Fit
-from pgkinn_ufl.solvers.linear_fit import linear_step
-from pgkinn_ufl.solvers.regions import find_regions, refuse_broken_inputs
+from pgkinn_ufl.solvers.optimisers.linear_fit import linear_step
 from pgkinn_ufl.solvers.training import Training
 from pgkinn_ufl.spaces.field import Field, NetworkTerm
 

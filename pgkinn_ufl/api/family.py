@@ -19,9 +19,9 @@ from pgkinn_ufl.errors import FormError, SolveError
 from pgkinn_ufl.language.calculus import postorder, strip_all_variables
 from pgkinn_ufl.language.symbols import Jet
 from pgkinn_ufl.solvers.architecture import is_open, new_network
-from pgkinn_ufl.solvers.family import FamilyTraining
-from pgkinn_ufl.solvers.family_general import GeneralTraining, extend_over_parameters
-from pgkinn_ufl.solvers.family_separable import Part, SeparableTraining, resumed_part
+from pgkinn_ufl.solvers.families.family import FamilyTraining
+from pgkinn_ufl.solvers.families.general import GeneralTraining, extend_over_parameters
+from pgkinn_ufl.solvers.families.separable import Part, SeparableTraining, resumed_part
 from pgkinn_ufl.solvers.monitor import Monitor
 from pgkinn_ufl.solvers.options import Options
 from pgkinn_ufl.solvers.report import Report

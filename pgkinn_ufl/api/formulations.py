@@ -22,15 +22,7 @@ from pgkinn_ufl.language.forms import Form, Measure, dx
 from pgkinn_ufl.language.symbols import Jet
 from pgkinn_ufl.language.transformations import derivative
 from pgkinn_ufl.solvers.distributed import is_root
-from pgkinn_ufl.solvers.formulation import (
-    RESIDUAL_FELL,
-    EnergyTraining,
-    collocate_unchecked,
-    minimise_unchecked,
-    start_networks,
-)
-from pgkinn_ufl.solvers.forward import train
-from pgkinn_ufl.solvers.functional import (
+from pgkinn_ufl.solvers.formulations.functional import (
     NODE_DEGREE,
     Functional,
     Mismatch,
@@ -38,9 +30,17 @@ from pgkinn_ufl.solvers.functional import (
     penalised,
     stiffness,
 )
+from pgkinn_ufl.solvers.formulations.pointwise import Unknowns
+from pgkinn_ufl.solvers.formulations.solver import (
+    RESIDUAL_FELL,
+    EnergyTraining,
+    collocate_unchecked,
+    minimise_unchecked,
+    start_networks,
+)
+from pgkinn_ufl.solvers.forward import train
 from pgkinn_ufl.solvers.monitor import Monitor
 from pgkinn_ufl.solvers.options import Options
-from pgkinn_ufl.solvers.pointwise import Unknowns
 from pgkinn_ufl.solvers.report import Report
 from pgkinn_ufl.spaces.conditions import DirichletBC
 from pgkinn_ufl.spaces.elements import MixedElement, PolynomialElement

@@ -15,9 +15,9 @@ from pgkinn_ufl.io.atomic import as_path
 from pgkinn_ufl.io.saving import Saver
 from pgkinn_ufl.language.expression import Expr, field_expr, refuse_interior_facets, tensor
 from pgkinn_ufl.language.symbols import apply, jet
+from pgkinn_ufl.solvers.adaptivity.regions import cell_data
 from pgkinn_ufl.solvers.architecture import new_terms
 from pgkinn_ufl.solvers.distributed import is_root
-from pgkinn_ufl.solvers.regions import cell_data
 from pgkinn_ufl.solvers.report import Report
 from pgkinn_ufl.spaces.bounds import bounded, checked_bounds
 from pgkinn_ufl.spaces.conditions import DirichletBC, make_condition

@@ -16,9 +16,9 @@ from pgkinn_ufl.compiler.points import Points
 from pgkinn_ufl.errors import FormError, PGKinnWarning
 from pgkinn_ufl.language.expression import Expr, as_expr
 from pgkinn_ufl.language.symbols import jet
+from pgkinn_ufl.solvers.adaptivity.regions import cell_data
 from pgkinn_ufl.solvers.architecture import new_terms
 from pgkinn_ufl.solvers.interpolation import Target, fit_network, interpolate_nodes
-from pgkinn_ufl.solvers.regions import cell_data
 from pgkinn_ufl.spaces.bounds import unbounded
 from pgkinn_ufl.spaces.field import Field, NodalTerm
 from pgkinn_ufl.spaces.space import SubSpace

@@ -20,12 +20,12 @@ from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.errors import DataError, FormError, SolveError
 from pgkinn_ufl.language.calculus import strip_variables, terminals
 from pgkinn_ufl.language.symbols import ConstantSymbol, Jet
-from pgkinn_ufl.solvers.cases import Case, EquationCase, is_among
-from pgkinn_ufl.solvers.inverse import InverseSolver
-from pgkinn_ufl.solvers.measurements import Measurement, Sensors
+from pgkinn_ufl.solvers.inverse.cases import Case, EquationCase, is_among
+from pgkinn_ufl.solvers.inverse.measurements import Measurement, Sensors
+from pgkinn_ufl.solvers.inverse.regularisation import KINDS
+from pgkinn_ufl.solvers.inverse.solver import InverseSolver
+from pgkinn_ufl.solvers.inverse.state_case import StateCase
 from pgkinn_ufl.solvers.options import Options
-from pgkinn_ufl.solvers.regularisation import KINDS
-from pgkinn_ufl.solvers.state_case import StateCase
 from pgkinn_ufl.spaces.conditions import DirichletBC, make_condition
 from pgkinn_ufl.spaces.elements import KAN
 from pgkinn_ufl.spaces.field import Field

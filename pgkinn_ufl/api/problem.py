@@ -30,12 +30,12 @@ from pgkinn_ufl.errors import ConvergenceWarning, FormError, SolveError
 from pgkinn_ufl.solvers.ansatz import refuse_unheld_states
 from pgkinn_ufl.solvers.autograd import differentiable_residual
 from pgkinn_ufl.solvers.distributed import is_root
+from pgkinn_ufl.solvers.evolution.space_time import SpaceTimeSolver
 from pgkinn_ufl.solvers.fem import ElementSolver, element_partition, solve_by_elements
 from pgkinn_ufl.solvers.forward import ForwardSolver
 from pgkinn_ufl.solvers.monitor import Monitor
-from pgkinn_ufl.solvers.objective import NetworkObjective
+from pgkinn_ufl.solvers.optimisers.objective import NetworkObjective
 from pgkinn_ufl.solvers.options import Options
-from pgkinn_ufl.solvers.space_time import SpaceTimeSolver
 from pgkinn_ufl.spaces.elements import MixedElement
 from pgkinn_ufl.spaces.field import Field
 from pgkinn_ufl.spaces.space import FunctionSpace

@@ -23,8 +23,8 @@ from pgkinn_ufl.mesh.generators import create_rectangle
 from pgkinn_ufl.mesh.mesh import Mesh
 from pgkinn_ufl.mesh.reference import reference_cell, tabulate, without_noise
 from pgkinn_ufl.mesh.topology import set_keys
+from pgkinn_ufl.solvers.adaptivity.regions import cell_data
 from pgkinn_ufl.solvers.architecture import new_terms
-from pgkinn_ufl.solvers.regions import cell_data
 from pgkinn_ufl.spaces.field import Field, NodalTerm
 from pgkinn_ufl.spaces.space import functionspace
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pgkinn_ufl.solvers.objective import NetworkObjective
+from pgkinn_ufl.solvers.optimisers.objective import NetworkObjective
 
 
 class _Residual(torch.autograd.Function):

@@ -15,10 +15,10 @@ from pgkinn_ufl.compiler.discretisation import Discretisation, State
 from pgkinn_ufl.compiler.points import Setting
 from pgkinn_ufl.compiler.system import Slot
 from pgkinn_ufl.errors import SolveError
-from pgkinn_ufl.solvers.dissection import Dissection
 from pgkinn_ufl.solvers.free_modes import free_modes, is_null
-from pgkinn_ufl.solvers.frontal import factorize
 from pgkinn_ufl.solvers.memory import require_memory
+from pgkinn_ufl.solvers.sparse.dissection import Dissection
+from pgkinn_ufl.solvers.sparse.frontal import factorize
 
 
 class SparseMap:

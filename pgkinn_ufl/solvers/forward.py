@@ -7,19 +7,19 @@ import numpy as np
 from pgkinn_ufl.compiler.constraints import Held
 from pgkinn_ufl.compiler.points import Setting
 from pgkinn_ufl.compiler.system import System
-from pgkinn_ufl.solvers.adaptive import GaussNewtonTraining
+from pgkinn_ufl.solvers.adaptivity.adaptive import GaussNewtonTraining
+from pgkinn_ufl.solvers.adaptivity.enrichment import described
+from pgkinn_ufl.solvers.adaptivity.regions import refuse_broken_inputs
 from pgkinn_ufl.solvers.architecture import new_network
-from pgkinn_ufl.solvers.enrichment import described
 from pgkinn_ufl.solvers.fixed import FixedTraining
-from pgkinn_ufl.solvers.frontal import SingularMatrix
 from pgkinn_ufl.solvers.level import Assessment
 from pgkinn_ufl.solvers.memory import TooLarge
 from pgkinn_ufl.solvers.monitor import Monitor, Stop
 from pgkinn_ufl.solvers.newton import NoConvergence
-from pgkinn_ufl.solvers.objective import NetworkObjective
+from pgkinn_ufl.solvers.optimisers.objective import NetworkObjective
 from pgkinn_ufl.solvers.options import Options
-from pgkinn_ufl.solvers.regions import refuse_broken_inputs
 from pgkinn_ufl.solvers.report import Report
+from pgkinn_ufl.solvers.sparse.frontal import SingularMatrix
 from pgkinn_ufl.solvers.training import Training
 from pgkinn_ufl.spaces.field import NetworkTerm
 from pgkinn_ufl.spaces.space import FunctionSpace

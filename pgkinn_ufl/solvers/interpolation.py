@@ -12,10 +12,14 @@ from pgkinn_ufl.compiler.points import Points, Setting, cell_points, scattered_p
 from pgkinn_ufl.mesh.mesh import Mesh
 from pgkinn_ufl.mesh.refine import refine
 from pgkinn_ufl.networks.nonlinear import NonlinearNetwork
+from pgkinn_ufl.solvers.adaptivity.growth import Offer
 from pgkinn_ufl.solvers.architecture import is_open
-from pgkinn_ufl.solvers.gauss_newton import DENSE_PARAMETERS, Damping, levenberg_marquardt
-from pgkinn_ufl.solvers.growth import Offer
-from pgkinn_ufl.solvers.linear_fit import linear_step
+from pgkinn_ufl.solvers.optimisers.gauss_newton import (
+    DENSE_PARAMETERS,
+    Damping,
+    levenberg_marquardt,
+)
+from pgkinn_ufl.solvers.optimisers.linear_fit import linear_step
 from pgkinn_ufl.solvers.uniform import fill_network, uniform_level
 from pgkinn_ufl.spaces.field import NetworkTerm, NodalTerm
 

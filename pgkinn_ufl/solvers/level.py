@@ -12,7 +12,6 @@ from pgkinn_ufl.compiler.constraints import Held
 from pgkinn_ufl.compiler.discretisation import Discretisation, RuleChoice, State
 from pgkinn_ufl.compiler.points import Setting
 from pgkinn_ufl.compiler.system import Region, System
-from pgkinn_ufl.solvers.frontal import SingularMatrix
 from pgkinn_ufl.solvers.moved_norm import MovedNorm
 from pgkinn_ufl.solvers.newton import (
     Linearisation,
@@ -23,6 +22,7 @@ from pgkinn_ufl.solvers.newton import (
 )
 from pgkinn_ufl.solvers.norm import Norm
 from pgkinn_ufl.solvers.partition import Partition
+from pgkinn_ufl.solvers.sparse.frontal import SingularMatrix
 from pgkinn_ufl.spaces.field import NodalTerm
 
 _TINY_CELLS = 250_000  # with so many tests, a network is all but a polynomial in each cell

@@ -14,8 +14,8 @@ from pgkinn_ufl.compiler.discretisation import Discretisation, State
 from pgkinn_ufl.compiler.tangent import Tangent
 from pgkinn_ufl.errors import SolveError
 from pgkinn_ufl.solvers.corrector import Corrector
-from pgkinn_ufl.solvers.frontal import SingularMatrix
 from pgkinn_ufl.solvers.norm import Norm
+from pgkinn_ufl.solvers.sparse.frontal import SingularMatrix
 
 _ITERATIONS = 25
 _SMALLEST_LOAD_STEP = 1e-3

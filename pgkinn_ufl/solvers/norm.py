@@ -13,8 +13,8 @@ from pgkinn_ufl.compiler.discretisation import Discretisation, State
 from pgkinn_ufl.compiler.parts import parts_of, pressures_of
 from pgkinn_ufl.compiler.points import Points
 from pgkinn_ufl.compiler.tangent import Assembly, Tangent
-from pgkinn_ufl.solvers.dissection import Dissection
-from pgkinn_ufl.solvers.frontal import Root, cholesky
+from pgkinn_ufl.solvers.sparse.dissection import Dissection
+from pgkinn_ufl.solvers.sparse.frontal import Root, cholesky
 
 NEARLY_CONSTANT = 1e-7
 _SLIGHT = 1e-2  # of the size at which a part would matter

@@ -11,14 +11,14 @@ from pgkinn_ufl.compiler.points import Setting
 from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.errors import SolveError
 from pgkinn_ufl.networks.nonlinear import NonlinearNetwork
+from pgkinn_ufl.solvers.adaptivity.resolution import resolving
 from pgkinn_ufl.solvers.euclidean import Euclidean
 from pgkinn_ufl.solvers.level import Assessment, Level, network_rule
 from pgkinn_ufl.solvers.monitor import Monitor
 from pgkinn_ufl.solvers.newton import Linearisation
-from pgkinn_ufl.solvers.objective import DualNorm, NetworkObjective
+from pgkinn_ufl.solvers.optimisers.objective import DualNorm, NetworkObjective
 from pgkinn_ufl.solvers.options import Options
 from pgkinn_ufl.solvers.partition import Partition
-from pgkinn_ufl.solvers.resolution import resolving
 from pgkinn_ufl.spaces.field import NetworkTerm
 
 

@@ -1,0 +1,1 @@
+"""The default training, which grows the network and refines its tests."""

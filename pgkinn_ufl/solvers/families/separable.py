@@ -1,0 +1,297 @@
+"""The default surrogate: spatial terms times polynomials in the Parameters.
+
+Its Gauss-Newton matrix is a Kronecker product, so a step splits in two: a small spatial fit for
+each sample, and one regression over the samples. Forward solves at the hardest samples choose the
+spatial terms.
+"""
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+import torch
+from torch import Tensor
+
+from pgkinn_ufl.compiler.separation import (
+    Factors,
+    joined,
+    separated,
+    set_spatial_weights,
+    spatial_weights,
+    weight_blocks,
+)
+from pgkinn_ufl.compiler.system import Residual, System
+from pgkinn_ufl.language.calculus import substitute_all
+from pgkinn_ufl.language.symbols import Jet, jet
+from pgkinn_ufl.solvers.distributed import broadcast
+from pgkinn_ufl.solvers.families.family import MARGIN, FamilyTraining
+from pgkinn_ufl.solvers.families.projection import Projection
+from pgkinn_ufl.solvers.families.regression import SAMPLES_PER_PRODUCT, fit_products
+from pgkinn_ufl.solvers.forward import INTERRUPTED, ForwardSolver
+from pgkinn_ufl.solvers.monitor import Monitor, Stop
+from pgkinn_ufl.solvers.optimisers.objective import place_networks
+from pgkinn_ufl.spaces.field import Field, NetworkTerm
+
+# Shares of tol: for a forward solve, for the spatial terms anywhere, and for the regression's mean.
+_FORWARD, _SPATIAL, _REGRESSION = 0.35, 0.6, 0.08
+_GROWTH = 0.5  # of the samples, in each iteration
+_MOST_FITS = 6
+_MOST_WEIGHTS = 4_000_000
+_MOST_PRODUCTS = 2000
+_PATIENCE = 4  # iterations without progress
+_SMALLEST_SIZE = 1e-7  # of a solution, relative to the typical one, that still gets its own weight
+
+
+@dataclass(eq=False)
+class Part:
+    """One network of the unknowns, and the spatial network that stands in for it at a sample."""
+
+    whole: NetworkTerm
+    spatial: NetworkTerm
+    declared: tuple[sympy.Expr, ...]
+    factors: Factors
+    weights: Tensor | None  # (outputs, products, spatial terms); None before any training
+    projection: Projection = field(init=False)
+
+
+class Visit(NamedTuple):
+    """The errors at a sample: the surrogate's, and the least that its spatial terms allow."""
+
+    error: float
+    spatial: float
+    sizes: list[float]
+
+
+class _SharedClock(Monitor):
+    """For work that every rank repeats, and that must end at the same step on all."""
+
+    @property
+    def seconds(self) -> float:
+        own = super().seconds
+        return float(broadcast(torch.tensor(own))) if self.options.time_limit else own
+
+
+class SeparableTraining(FamilyTraining):
+    def __init__(self, parts: Sequence[Part], *arguments: Any) -> None:
+        self.parts: Sequence[Part] = ()
+        super().__init__(*arguments)
+        twins = {state: copy.copy(state) for state in self.system.states}
+        spatial = {part.whole: part.spatial for part in parts}
+        for state, twin in twins.items():
+            twin.terms = [spatial[term] for term in state.networks]
+        self.parts, self.steady = parts, list(spatial.values())
+        self.move_to(self.first)
+        self.guess = [twin.copy() for twin in twins.values()]
+        system = System([_with_twins(r, twins) for r in self.system.residuals], [*twins.values()])
+        with self._changing_terms(), self.naming(self.first):
+            self._forward = ForwardSolver(system, self.held, self.setting, self.options)
+        self.training = self._forward.training
+
+    def move_to(self, sample: np.ndarray) -> None:
+        super().move_to(sample)
+        for part in self.parts:
+            if part.weights is not None:
+                scaled = part.factors.scaled(self.setting.parameters)
+                products = self.setting.tensor(part.factors.products(scaled)[0])
+                set_spatial_weights(part.spatial.network, products @ part.weights)
+
+    def run(self) -> None:
+        self._tol, self._obstacle = self.options.tol, ""
+        self._structure: Any = None
+        self._widen(self.first)
+        share, worst, history = _REGRESSION, self.first[None][:0], []
+        while True:
+            self.check()
+            samples, visits = self.timed(self._fresh(worst), self._visit)
+            errors, spatial = np.array([visit[:2] for visit in visits]).T
+            self._sizes += [visit.sizes for visit in visits]
+            worst = samples[np.argsort(-errors, kind="stable")]
+            if spatial.max() > _SPATIAL * self._tol and self._widen(samples[spatial.argmax()]):
+                self.record(errors)
+                continue
+            fitted = self._regress(share * self._tol)
+            history.append(self.record(errors))
+            if errors.max() <= (5 if fitted else 1) * self._tol:
+                estimate = self.estimate()
+                if estimate.error <= MARGIN * self._tol:
+                    if self._obstacle:
+                        raise Stop(self._obstacle)
+                    return
+                worst = estimate.samples[np.argsort(-estimate.errors, kind="stable")]
+                if self._lacks_terms(estimate.worst) and self._widen(estimate.worst):
+                    history.clear()
+                    continue
+            share *= 0.5 if fitted and errors.max() <= 5 * self._tol else 1
+            if len(self._sizes) > 2 * SAMPLES_PER_PRODUCT * min(map(_most_products, self.parts)):
+                raise Stop(
+                    f"the network has reached its largest size, {self.num_parameters} weights"
+                )
+            if len(history) > _PATIENCE + 1 and min(history[-_PATIENCE:]) > 0.7 * min(
+                history[:-_PATIENCE]
+            ):
+                raise Stop(
+                    "stalled: more samples and higher degrees in the Parameters did not lower the "
+                    "error. The solution may not be smooth in them; narrow or split their ranges"
+                )
+
+    def _lacks_terms(self, sample: np.ndarray) -> bool:
+        """Whether even the best spatial network at a sample is too far off, in the richer space."""
+        with self.naming(sample):
+            self._fit_at(sample)
+            return self.measure(rich=True).error > _SPATIAL * self._tol
+
+    def _fresh(self, worst: np.ndarray) -> np.ndarray:
+        """First a survey, which shows cheaply whether the spatial terms will do."""
+        sampler, present = self.sampler, len(self._sizes)
+        if not present:
+            return np.vstack([sampler.corners(), sampler.spread(4 + 2 * sampler.dim)])
+        products = max(len(part.factors.indices) for part in self.parts)
+        count = max(_GROWTH * present, 1.2 * SAMPLES_PER_PRODUCT * products - present, 8)
+        count = 2 * math.ceil(count / 2)
+        nearby = sampler.near(worst[: min(count // 4, len(worst) // 4 + 1)])
+        return np.vstack([nearby, sampler.spread(count - len(nearby))])
+
+    @contextmanager
+    def _changing_terms(self) -> Iterator[None]:
+        before = [_term_keys(part.spatial) for part in self.parts]
+        try:
+            yield
+        finally:
+            for part, keys in zip(self.parts, before, strict=True):
+                _carry_over(part, keys)
+
+    def _widen(self, sample: np.ndarray) -> bool:
+        """Add the spatial terms and tests that one sample needs. Returns whether there were any."""
+        self.move_to(sample)
+        options = replace(
+            self.options, tol=_FORWARD * self._tol, progress=False, max_iterations=None
+        )
+        clock = _SharedClock(options, self.monitor.started)
+        with self._changing_terms(), self.naming(sample), clock:
+            report = self._forward.solve(clock)
+        self.publish()
+        if report.reason == INTERRUPTED:
+            raise KeyboardInterrupt
+        if not report.converged:
+            self.check()
+            if report.error_estimate is None or report.reason.startswith("reached time_limit"):
+                raise Stop(report.reason)
+            # No surrogate is better than the solve at one of its samples.
+            if (reachable := report.error_estimate / _SPATIAL) > self._tol:
+                self._tol = 1.2 * reachable
+                self._obstacle = f"at {self.sampler.text(sample)}, {report.reason}"
+        structure = self.training.partition, [_term_keys(part.spatial) for part in self.parts]
+        if structure == self._structure:
+            return False
+        level = self.training.level()
+        ridge = max(1e-5 * self._tol, 1e-12)
+        for part, placed in zip(self.parts, place_networks(level.grid), strict=True):
+            part.projection = Projection(level, part.spatial, placed.components, ridge)
+        self._structure = structure
+        self._targets: list[tuple[np.ndarray, list[Tensor], list[float]]] = []  # of this rank
+        self._sizes: list[list[float]] = []  # of all ranks
+        return True
+
+    def _fit_at(self, sample: np.ndarray) -> tuple[Visit, list[Tensor]]:
+        """Fit the spatial networks to one sample. Returns also their coordinates."""
+        first = assessment = self.assess(sample)
+        level = first.level
+        for _ in range(_MOST_FITS):
+            error = level.grid.nodal_state(assessment.solution.error)
+            steps = [part.projection(error) for part in self.parts]
+            for part, step in zip(self.parts, steps, strict=True):
+                weights = spatial_weights(part.spatial.network) - part.projection.weights(step)
+                set_spatial_weights(part.spatial.network, weights)
+            length = float((torch.stack([step.norm() for step in steps]) / assessment.sizes).norm())
+            # The tests see a step only nearly as it is, so a long one leaves a little to do.
+            if length <= max(0.6 * assessment.error, 0.1 * self._tol):
+                break
+            assessment = level.reassess(first)
+        targets = [p.projection.coordinates(spatial_weights(p.spatial.network)) for p in self.parts]
+        return Visit(first.error, assessment.error, assessment.sizes.tolist()), targets
+
+    def _visit(self, sample: np.ndarray) -> Visit:
+        visit, targets = self._fit_at(sample)
+        self._targets.append((sample, targets, visit.sizes))
+        return visit
+
+    def _regress(self, goal: float) -> bool:
+        """Returns whether the root mean square of the fit's relative errors is within `goal`."""
+        count, fitted = len(self._sizes), True
+        if any(count < 1.5 * len(part.factors.indices) for part in self.parts):
+            return False
+        samples = np.reshape([sample for sample, _, _ in self._targets], (-1, self.sampler.dim))
+        values = self.sampler.values(samples)
+        enough = goal * math.sqrt(count / len(self.parts))
+        for index, part in enumerate(self.parts):
+            assert part.weights is not None
+            start = part.projection.coordinates(part.weights).transpose(0, 1)
+            columns = start[0].numel()
+            rows = [targets[index].view(1, columns) for _, targets, _ in self._targets]
+            least = _SMALLEST_SIZE * np.median([sizes[index] for sizes in self._sizes])
+            weights = [1 / max(sizes[index], least) for _, _, sizes in self._targets]
+            factors, coefficients, left = fit_products(
+                part.factors,
+                start.flatten(1),
+                part.factors.scaled(values, len(samples)),
+                torch.cat([start.new_zeros(0, columns), *rows]),
+                self.setting.tensor(weights),
+                enough,
+                min(int(count / SAMPLES_PER_PRODUCT), _most_products(part)),
+            )
+            coordinates = coefficients.unflatten(1, start.shape[1:]).transpose(0, 1)
+            part.factors, part.weights = factors, part.projection.weights(coordinates)
+            fitted &= left <= enough
+        self.publish()
+        return fitted
+
+    def publish(self) -> None:
+        """Put the surrogate as it now is into the unknowns."""
+        for part in self.parts:
+            if part.weights is not None:
+                part.whole.adopt(joined(part.spatial, part.factors, part.weights, part.declared))
+
+
+def _most_products(part: Part) -> int:
+    return min(_MOST_PRODUCTS, _MOST_WEIGHTS // part.spatial.network.num_parameters)
+
+
+def _with_twins(residual: Residual, twins: dict[Field, Field]) -> Residual:
+    def rule(node: Any) -> sympy.Expr | None:
+        if isinstance(node, Jet) and node.field in twins:
+            return jet(twins[node.field], node.component, node.derivatives)
+        return None
+
+    integrands = substitute_all([integral.integrand for integral in residual.integrals], rule)
+    pairs = zip(residual.integrals, integrands, strict=True)
+    return replace(residual, integrals=[replace(old, integrand=new) for old, new in pairs])
+
+
+def _term_keys(term: NetworkTerm) -> list[tuple[Any, ...]]:
+    network: Any = term.network
+    pairs = zip(term.labels, network.branches, strict=True)
+    return [(label, *row) for label, branch in pairs for row in branch.terms.tolist()]
+
+
+def _carry_over(part: Part, before: Sequence[tuple[Any, ...]]) -> None:
+    """Give the weights a column for each spatial term that there now is."""
+    if part.weights is None or len(part.factors.indices) == 1:
+        part.weights = spatial_weights(part.spatial.network)[:, None]
+        return
+    columns = {key: column for column, key in enumerate(before)}
+    sources = [columns.get(key, -1) for key in _term_keys(part.spatial)]
+    part.weights = torch.nn.functional.pad(part.weights, (0, 1))[:, :, sources]
+
+
+def resumed_part(term: NetworkTerm) -> Part | None:
+    """For a surrogate that this training has made."""
+    if (pieces := separated(term)) is None:
+        return None
+    spatial, factors = pieces
+    weights = torch.cat(weight_blocks(term.network, factors), dim=2)
+    return Part(term, spatial, term.inputs[: term.declared], factors, weights)

@@ -1,0 +1,1 @@
+"""The energy form and the strong form."""

@@ -1,0 +1,1 @@
+"""Coefficients and laws from measurements."""

@@ -1,0 +1,192 @@
+"""The least-squares problem in the parameters of the states' networks."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pgkinn_ufl.compiler.discretisation import VALUE, Discretisation, State
+from pgkinn_ufl.compiler.jets import JetRows
+from pgkinn_ufl.compiler.kernel import prepared
+from pgkinn_ufl.compiler.points import Points
+from pgkinn_ufl.compiler.tangent import Tangent
+from pgkinn_ufl.solvers.corrector import Corrector
+from pgkinn_ufl.solvers.newton import Linearisation
+from pgkinn_ufl.solvers.norm import Norm
+from pgkinn_ufl.solvers.optimisers.sketch import Rows, sketch_rows
+from pgkinn_ufl.spaces.field import NetworkTerm
+
+
+class Objective(Protocol):
+    """What an optimiser needs. Every method works at the parameters last set."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+    def get_vector(self) -> Tensor: ...
+    def set_vector(self, vector: Tensor) -> None: ...
+    def residual(self) -> Tensor: ...
+    def jacobian(self) -> Tensor: ...
+    def jvp(self, direction: Tensor) -> Tensor: ...
+    def vjp(self, rows: Tensor) -> Tensor: ...
+    def sketch(self) -> list[Rows] | None:
+        """A few rows with nearly the same normal equations, if there is a way to get them."""
+
+
+class Weighting(Protocol):
+    """A linear map from a discretisation's rows to the vector whose length is the loss."""
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        """It may overwrite `rows`."""
+
+    def transpose(self, weighted: Tensor) -> Tensor: ...
+
+
+@dataclass
+class DualNorm:
+    corrector: Corrector
+    norm: Norm
+    sizes: Tensor
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        return self.norm.root(self.corrector(rows, overwrite=True), self.sizes)
+
+    def transpose(self, weighted: Tensor) -> Tensor:
+        return self.corrector.transpose(self.norm.root(weighted.clone(), self.sizes, True))
+
+
+class Placed(NamedTuple):
+    """A network, the system's components that it gives, and its share of the parameters."""
+
+    term: NetworkTerm
+    components: slice
+    columns: slice
+
+
+def place_networks(grid: Discretisation) -> list[Placed]:
+    placed, column = [], 0
+    for state, start in zip(grid.system.states, grid.system.state_starts, strict=True):
+        for term in state.networks:
+            components = slice(start + term.components.start, start + term.components.stop)
+            placed.append(
+                Placed(term, components, slice(column, column + term.network.num_parameters))
+            )
+            column = placed[-1].columns.stop
+    return placed
+
+
+class NetworkObjective:
+    """The weighted residual of the equations, or of their `linearisation` if there is one."""
+
+    def __init__(
+        self, grid: Discretisation, weighting: Weighting, linearisation: Linearisation | None
+    ) -> None:
+        self.grid, self.weighting, self.linearisation = grid, weighting, linearisation
+        self.networks = place_networks(grid)
+        self.shape = (grid.size, self.networks[-1].columns.stop)
+        self._state: State | None = None
+        self._tangent = linearisation.tangent if linearisation else None
+
+    def get_vector(self) -> Tensor:
+        return torch.cat([placed.term.network.get_vector() for placed in self.networks])
+
+    def set_vector(self, vector: Tensor) -> None:
+        for term, _, columns in self.networks:
+            term.network.set_vector(vector[columns])
+        self._state = None
+        if self.linearisation is None and not self.grid.system.linear:
+            self._tangent = None
+
+    def refresh(self) -> None:
+        """The weights, a Constant or a known Function may have been changed from outside."""
+        self.grid.forget()
+        self._state = self._tangent = None
+
+    @property
+    def state(self) -> State:
+        if self._state is None:
+            self._state = self.grid.current_state()
+        return self._state
+
+    @property
+    def tangent(self) -> Tangent:
+        if self._tangent is None:
+            self._tangent = Tangent(self.grid, self.state)
+        return self._tangent
+
+    def rows(self) -> Tensor:
+        return (self.linearisation or self.grid).residual(self.state)
+
+    def residual(self) -> Tensor:
+        return self.weighting(self.rows())
+
+    def jvp(self, direction: Tensor) -> Tensor:
+        def change(points: Points, rows: JetRows) -> Tensor:
+            jets = [
+                term.network.jvp(prepared(term, points, rows), direction[columns])
+                for term, _, columns in self.networks
+            ]
+            return torch.cat(jets, dim=1)
+
+        return self.weighting(self.tangent.apply(self.grid.state_from(change)))
+
+    def vjp(self, rows: Tensor) -> Tensor:
+        grid = self.grid
+        weights = self.tangent.adjoint(self.weighting.transpose(rows))
+        gradient = grid.setting.zeros(self.shape[1])
+
+        def add(points: Points, jet_rows: JetRows, jets: Tensor) -> None:
+            for term, components, columns in self.networks:
+                tables = prepared(term, points, jet_rows)
+                gradient[columns] += term.network.vjp(tables, jets[:, components].contiguous())
+
+        for batch, jets in zip(grid.batches, weights.jets, strict=True):
+            if batch.integrand.pairs or grid.means:
+                add(batch.points, grid.rows, jets)
+        for component, positions, points in grid.constraints.readers:
+            jets = grid.setting.zeros(1, grid.system.size, points.count)
+            jets[0, component] = weights.nodes[positions]
+            add(points, VALUE, jets)
+        return gradient
+
+    def _pullback(self, points: Points, rows: JetRows, weights: Tensor) -> Tensor:
+        """(cells, functionals, jet rows, components, q) -> (cells, functionals, parameters)"""
+        parts = [
+            term.network.pullback(prepared(term, points, rows), weights[:, :, :, components])
+            for term, components, _ in self.networks
+        ]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=2)
+
+    def jacobian(self) -> Tensor:
+        grid, zeros = self.grid, self.grid.setting.zeros
+        jacobian = zeros(*self.shape)
+        for batch, blocks in self.tangent.local():
+            cells, q = batch.points.shape
+            starts = np.cumsum([0, *(dofs.shape[1] for dofs in batch.dofs)]).tolist()
+            weights = zeros(cells, starts[-1], len(grid.rows), grid.system.size, q)
+            for (test, state), block in blocks.items():
+                weights[:, starts[test] : starts[test + 1], :, state] = block
+            local = self._pullback(batch.points, grid.rows, weights)
+            jacobian.index_add_(0, torch.cat(batch.dofs, dim=1).flatten(), local.flatten(0, 1))
+        for component, positions, points in grid.constraints.readers:
+            weights = zeros(points.count, 1, 1, grid.system.size, 1)
+            weights[:, :, :, component] = 1
+            jacobian[grid.layout.size + positions] = self._pullback(points, VALUE, weights)[:, 0]
+        for index, batch in enumerate(grid.volume if grid.means else ()):
+            means = torch.stack([mean.jets[index] for mean in grid.means])
+            weights = means.unflatten(3, batch.points.shape).permute(3, 0, 1, 2, 4).contiguous()
+            jacobian[-len(means) :] += self._pullback(batch.points, grid.rows, weights).sum(0)
+        return self.weighting(jacobian)
+
+    def sketch(self) -> list[Rows] | None:
+        if not isinstance(self.weighting, DualNorm):
+            return None
+        dual = self.weighting
+        error = dual.corrector(self.rows())
+        scale = dual.norm.metric.sqrt() / dual.sizes[dual.norm.part_of]
+        return [
+            rows._replace(columns=rows.columns + columns.start)
+            for term, components, columns in self.networks
+            for rows in sketch_rows(self.grid, term, error, components, scale[:, components])
+        ]
