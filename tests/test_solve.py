@@ -159,6 +159,14 @@ def test_pure_neumann_problem_has_zero_mean():
     assert "zero mean" in str(uh.report)
 
 
+def test_a_condition_that_replaces_part_of_another_is_no_conflict():
+    posed, _ = poisson()
+    U, x = posed["bcs"][0].target.space, pg.SpatialCoordinate(posed["bcs"][0].target.space.mesh)
+    for value, conflict in (sin(pi * x[0]), False), (1, True):
+        posed["bcs"] = [pg.dirichletbc(0, "boundary", U), pg.dirichletbc(value, "top", U)]
+        assert any("conflict" in n for n in pg.solve(**posed, tol=0.5).report.notes) == conflict
+
+
 def test_coupled_unknowns_tensors_and_sympy_data():
     mesh = pg.create_unit_square(2, 2)
     x, y = sympy.symbols("x y")
@@ -252,7 +260,7 @@ def test_a_network_of_another_mesh_is_not_extrapolated():
 
 
 def test_a_large_network_trains_matrix_free(monkeypatch):
-    for module in ("gauss_newton", "adaptive"):
+    for module in ("optimisers.gauss_newton", "adaptivity.adaptive"):
         monkeypatch.setattr(f"pgkinn_ufl.solvers.{module}.DENSE_PARAMETERS", 10)
     arguments, exact = poisson(pg.KAN(grid=6, degree=3))
     with warnings.catch_warnings():

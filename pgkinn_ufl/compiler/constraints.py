@@ -15,6 +15,7 @@ from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.errors import FormError
 from pgkinn_ufl.mesh.mesh import Mesh
 from pgkinn_ufl.mesh.reference import reference_cell
+from pgkinn_ufl.mesh.topology import incidence_keys
 from pgkinn_ufl.spaces.basis import scalar_basis
 from pgkinn_ufl.spaces.conditions import DirichletBC
 from pgkinn_ufl.spaces.layout import DofLayout
@@ -127,11 +128,11 @@ class Constraints:
         mesh = self.mesh.root
         jumps: dict[int, dict[int, np.ndarray]] = {}
         for component, basis in enumerate(self.layout.bases):
+            own = [c for c in self.held if c.component == component and c.value is not None]
             corners = [
                 (condition, *corner)
-                for condition in self.held
-                if condition.component == component and condition.value is not None
-                for corner in _corner_values(mesh, condition, self.setting)
+                for position, condition in enumerate(own)
+                for corner in _corner_values(mesh, condition, own[position + 1 :], self.setting)
             ]
             hats = scalar_basis(mesh, "Lagrange", 1, basis.periodic)
             winner = np.zeros(hats.size)
@@ -163,11 +164,15 @@ def _values(condition: Held, points: Points) -> np.ndarray:
 
 
 def _corner_values(
-    mesh: Mesh, condition: Held, setting: Setting
+    mesh: Mesh, condition: Held, later: Sequence[Held], setting: Setting
 ) -> Sequence[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
-    """Batches of (block, cells, local vertices, values) at the corners of a condition's place."""
+    """Batches of (block, cells, local vertices, values) at the corners of a condition's place,
+    less what `later` conditions cover."""
     batches = []
     for dim, entities in mesh.select_constrained(condition.where).items():
+        for other in later:
+            covered = mesh.select_constrained(other.where).get(dim, entities[:0])
+            entities = entities[~np.isin(incidence_keys(entities), incidence_keys(covered))]
         for index, block in enumerate(mesh.blocks):
             cell = reference_cell(block.cell_type)
             own = entities[
