@@ -57,7 +57,9 @@ class Corrector:
         spread = _incidence(members, numbers, (layout.size, int(own.sum())))
         lift = _lift(constraints.tied, constraints.partner, layout.size)
         gathered = scipy.sparse.csr_array(spread.T @ matrix)
+        self._coupling = SparseMap(gathered @ lift, setting)
         reduced = scipy.sparse.csr_array(gathered @ spread)
+        del gathered
         dissection = Dissection(reduced, layout.coordinates[own])
         require_memory(dissection.bytes, f"Factorising {reduced.shape[0]:,} test functions")
         self._factor = factorize(reduced, dissection, setting.device)
@@ -65,7 +67,6 @@ class Corrector:
         copies = members[~own[members]]
         self._copies = setting.index(copies), setting.index(numbers[~own[members]])
         self._lift = SparseMap(lift, setting)
-        self._coupling = SparseMap(gathered @ lift, setting)
         self.means: list[State] = []
         grid.means = self.means
         if len(pins):
@@ -198,7 +199,8 @@ def _pins(grid: Discretisation, modes: np.ndarray, allowed: np.ndarray) -> np.nd
 def _incidence(
     rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
 ) -> scipy.sparse.csr_array:
-    return scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape)
+    places = rows.astype(np.int32), columns.astype(np.int32)  # products inherit the index type
+    return scipy.sparse.csr_array((np.ones(len(rows)), places), shape)
 
 
 def _lift(tied: np.ndarray, partner: np.ndarray, size: int) -> scipy.sparse.csr_array:

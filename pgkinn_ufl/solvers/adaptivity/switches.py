@@ -10,7 +10,7 @@ from pgkinn_ufl.compiler.kernel import Kernel, compile_scalars
 from pgkinn_ufl.compiler.points import Points, Setting, cell_points, facet_points
 from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.language.calculus import postorder, strip_variables, terminals
-from pgkinn_ufl.language.nodes import ZERO, Conditional, Less, LessEqual, MaxValue, number
+from pgkinn_ufl.language.nodes import ZERO, Conditional, Extremum, Less, LessEqual, MaxValue, number
 from pgkinn_ufl.language.symbols import Coordinate
 from pgkinn_ufl.networks.bases import Chebyshev
 from pgkinn_ufl.solvers.adaptivity.growth import Feature
@@ -25,7 +25,7 @@ def _level_sets(system: System, kind: str) -> list[tuple[sympy.Expr, object]]:
     for residual in system.residuals:
         for integral in (i for i in residual.integrals if i.measure.kind == kind):
             for node in postorder([integral.integrand]):
-                if isinstance(node, Less | LessEqual):
+                if isinstance(node, Less | LessEqual | Extremum):
                     level = strip_variables(node.args[1] - node.args[0])
                     fixed = all(isinstance(t, Coordinate) for t in terminals(level))
                     if fixed and not any(isinstance(n, _JUMPS) for n in postorder([level])):

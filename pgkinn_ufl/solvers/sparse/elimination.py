@@ -143,7 +143,8 @@ class _Entries:
         later = np.greater_equal if diagonal_blocks else np.greater
         wanted = later(front_of.take(ordered.indices), front_at.repeat(lengths))
         kept = np.flatnonzero(wanted & (ordered.data != 0))
-        self._rows = (np.arange(dissection.size) - starts[front_at]).repeat(lengths)[kept]
+        within_front = (np.arange(dissection.size) - starts[front_at]).astype(np.int32)
+        self._rows = within_front.repeat(lengths)[kept]
         self._columns, self._values = ordered.indices[kept], ordered.data[kept]
         self._bounds = np.searchsorted(kept, ordered.indptr[starts]).tolist()
 

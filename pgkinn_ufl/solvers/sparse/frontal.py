@@ -295,7 +295,7 @@ def _equilibrate(matrix: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray
 
     Sums fix the relative scale of a saddle point's blocks, which maxima would leave open.
     """
-    scaled = abs(matrix)
+    scaled = sparse.csr_array((abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
     transposed = scaled.T
     rows, columns = np.ones((2, matrix.shape[0]))
     for _ in range(200):
@@ -305,7 +305,8 @@ def _equilibrate(matrix: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray
         if np.abs(np.log(sums)).max(initial=0) < 0.1:
             break
         rows, columns = np.array([rows, columns]) / np.sqrt(sums)
-    scaled.data = matrix.data * rows.repeat(np.diff(matrix.indptr)) * columns.take(matrix.indices)
+    np.multiply(matrix.data, rows.repeat(np.diff(matrix.indptr)), out=scaled.data)
+    scaled.data *= columns.take(matrix.indices)
     return scaled, rows, columns
 
 
