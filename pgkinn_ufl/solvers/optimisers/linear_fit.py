@@ -86,11 +86,11 @@ def _factorise(parts: Sequence[Rows], order: Tensor, ridge: float) -> tuple[Tens
     for columns, matrix, target in parts:
         places, permutation = position[columns].sort()
         rows, size = matrix.shape
-        norms = torch.linalg.vector_norm(matrix, dim=0)[permutation]
-        lengths[places] = norms = torch.where(norms > 0, norms, 1.0)
         # Stored by columns, as LAPACK wants it.
         stacked = matrix.new_zeros(size + 1, rows + size + 1)
         stacked[torch.argsort(permutation), :rows] = matrix.T
+        norms = torch.linalg.vector_norm(stacked[:size], dim=1)
+        lengths[places] = norms = torch.where(norms > 0, norms, 1.0)
         stacked[:size, :rows] /= norms[:, None]
         stacked[size, :rows] = target
         stacked[:size, rows:].fill_diagonal_(ridge)
