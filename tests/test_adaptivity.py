@@ -204,6 +204,25 @@ def test_an_interface_that_cuts_the_cells(contrast, tmp_path):
     assert pg.load(tmp_path / "u.npz")([[0.4, 0.5]]) == uh([[0.4, 0.5]])
 
 
+def test_a_round_source_whose_centre_is_a_quadrature_point():
+    U, u, v, x = arguments(pg.create_rectangle(((-1, -1), (1, 1)), (3, 3), "quadrilateral"))
+    inside = sqrt(dot(x, x)) < 0.6
+    exact = pg.conditional(inside, 1 - dot(x, x) / 0.36, -pg.ln(dot(x, x) / 0.36))
+    equation = inner(grad(u), grad(v)) * dx == pg.conditional(inside, 4 / 0.36, 0) * v * dx
+    uh = solve(equation, bcs=[pg.dirichletbc(exact, "boundary", U)], tol=1e-2)
+    assert uh.report.converged
+    assert slope_error(uh, exact) < 2e-2
+    assert pg.evaluate(grad(uh), [[0, 0]]) == pytest.approx(0, abs=0.05)
+
+
+def test_a_load_that_is_only_rounding_needs_no_finer_cells():
+    U, u, v, x = arguments(pg.create_unit_square(3, 3))
+    exact = pg.ln((x[0] + 2) ** 2 + (x[1] + 1.3) ** 2)
+    equation = inner(grad(u), grad(v)) * dx == -div(grad(exact)) * v * dx
+    uh = solve(equation, bcs=[pg.dirichletbc(exact, "boundary", U)])
+    assert uh.field.partition.num_cells == 18
+
+
 @pytest.mark.parametrize("end", [0.5, 0.413])
 def test_a_boundary_load_that_ends_by_a_conditional(end):
     U, u, v, x = arguments(pg.create_unit_square(4, 4))

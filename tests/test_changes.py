@@ -198,3 +198,22 @@ REFUSALS = {
 def test_refusals(words):
     with pytest.raises(pg.PGKinnError, match=words):
         REFUSALS[words](pg.Function(U))
+
+
+def test_parts_of_a_mixed_element_with_one_vector():
+    mesh = pg.create_unit_square(2, 2)
+    f = pg.Function(pg.functionspace(mesh, pg.mixed_element([("Lagrange", 1, (2,))])))
+    (vector,) = f.interpolate([3, 4]).split()
+    assert [part([[0.5, 0.5]])[0] for part in vector.split()] == pytest.approx([3, 4])
+    assert pg.assemble_scalar(vector.sub(1) * pg.ds({"left", "top"})) == pytest.approx(8)
+
+
+def test_finite_elements_keep_each_unknown_periodic_or_not():
+    mesh = pg.create_interval(4, (0, 1))
+    (x,), line = pg.SpatialCoordinate(mesh), ("Lagrange", 1)
+    W = pg.functionspace(mesh, pg.mixed_element([line, line]), periodic="x")
+    V = pg.functionspace(mesh, line)
+    w, u, q, v = pg.Function(W), pg.Function(V), pg.TestFunction(W), pg.TestFunction(V)
+    equations = [pg.inner(w - pg.as_vector([1, 2]), q) * pg.dx == 0, (u - x) * v * pg.dx == 0]
+    _, uh = pg.solve_fem(equations, [w, u])
+    assert uh.copy().interpolate(x)([0, 1]) == pytest.approx([0, 1])

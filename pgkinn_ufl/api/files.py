@@ -84,14 +84,14 @@ def load(path: Any, mesh: Mesh | None = None) -> Any:
     with loader.checking():
         owners = [loader.get(*key) for key in loader.unknowns]
         loaded = [
-            Function.from_field(owner) if isinstance(owner, Field) else owner for owner in owners
+            Function._from_field(owner) if isinstance(owner, Field) else owner for owner in owners
         ]
     return loaded[0] if len(loaded) == 1 else loaded
 
 
 def read_image(path: Any, mesh: Mesh) -> Function:
     """A picture stretched over the mesh's bounding box: 0 where it is black, 1 where white."""
-    return Function.from_field(field_files.image_field(path, mesh))
+    return Function._from_field(field_files.image_field(path, mesh))
 
 
 def read_function(path: Any, name: str | None = None, *, step: int = -1) -> Function:
@@ -99,6 +99,6 @@ def read_function(path: Any, name: str | None = None, *, step: int = -1) -> Func
 
     Point data gives a Lagrange Function, and cell data a piecewise constant one.
     """
-    return Function.from_field(
+    return Function._from_field(
         field_files.result_field(as_path(path, field_files.SUFFIXES), name, step)
     )

@@ -62,7 +62,7 @@ class _FieldExpr(Expr):
     subspace: SubSpace
 
     def _wrap(self, field: Field, expression: Expr, subspace: SubSpace | None = None) -> None:
-        self.field = field
+        self.field, self._is_whole = field, subspace is None
         self.subspace = subspace or SubSpace(field.space, range(field.space.size), field.shape)
         super().__init__(expression.components, (field, *expression.fields))
 
@@ -71,8 +71,7 @@ class _FieldExpr(Expr):
         return self.field.space
 
     def _part(self, i: int) -> tuple[Expr, SubSpace]:
-        whole = self.subspace.shape == self.field.shape
-        subspace = self.field.space.sub(i) if whole else self.subspace.sub(i)
+        subspace = self.field.space.sub(i) if self._is_whole else self.subspace.sub(i)
         first = subspace.components.start - self.subspace.components.start
         scalars = self.components.ravel()[first : first + len(subspace.components)]
         return Expr(tensor(list(scalars), subspace.shape), self.fields), subspace
@@ -146,7 +145,7 @@ class Function(FunctionPart):
         self._wrap(field, _expression_of(field))
 
     @classmethod
-    def from_field(cls, field: Field) -> Self:
+    def _from_field(cls, field: Field) -> Self:
         function = cls.__new__(cls)
         function._wrap(field, _expression_of(field))
         if field.report is not None and field not in _reported:
@@ -166,7 +165,7 @@ class Function(FunctionPart):
         )
 
     def copy(self) -> "Function":
-        return Function.from_field(_up_to_date(self.field).copy())
+        return Function._from_field(_up_to_date(self.field).copy())
 
     def save(self, path: Any) -> None:
         """Write one .npz file with all that `load` needs: the mesh, the inputs and the report."""
@@ -185,14 +184,14 @@ class Function(FunctionPart):
         field = self._estimated().copy()
         field.terms += [term.copy() for term in field.correction or ()]
         field.report = field.correction = field.indicators = None
-        return Function.from_field(field)
+        return Function._from_field(field)
 
     def indicators(self) -> "Function":
         """Each cell's part of the error estimate, which is the root of their sum of squares."""
         _up_to_date(self.field)
         values = (self._estimated() if self.field.indicators is None else self.field).indicators
         assert values is not None
-        return Function.from_field(cell_data(self.field.mesh.root, values, "indicators").field)
+        return Function._from_field(cell_data(self.field.mesh.root, values, "indicators").field)
 
     def _estimated(self) -> Field:
         if _up_to_date(self.field).correction is None:
@@ -231,7 +230,7 @@ def split(function: Any) -> tuple[Any, ...]:
     element = function.field.space.element
     if not function.shape:
         return (function,)
-    mixed = isinstance(element, MixedElement) and function.shape == element.shape
+    mixed = isinstance(element, MixedElement) and function._is_whole
     parts = range(len(function.field.space.parts) if mixed else function.shape[0])
     if isinstance(function, FunctionPart):
         return tuple(map(function.sub, parts))

@@ -28,7 +28,7 @@ class FunctionModule(torch.nn.Module):
         # A later solve may give the Function other networks, and these must stay the ones in use.
         field = copy.copy(function.field)
         field.terms = list(map(copy.copy, field.terms))
-        self._function = function.from_field(field)
+        self._function = function._from_field(field)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "FunctionModule":
         return FunctionModule(self._function.copy())

@@ -298,15 +298,18 @@ def solve_fem(
     with torch.no_grad():
         refuse_unheld_states(system, held, setting)
         solved, _ = solve_by_elements(system, held, setting, partition)
-    elements = iter(partition.elements)
+    parts = zip(partition.elements, partition.periodic, strict=True)
     results: list[Function] = []
     for state, terms in zip(system.states, solved, strict=True):
-        own = [replace(next(elements), shape=part.shape) for part, _ in state.space.parts]
+        own = []
+        for (part, _), (used, axes) in zip(state.space.parts, parts, strict=False):
+            own.append(replace(used, shape=part.shape))
+            periodic = axes  # the same for all parts of a space
         element = (
             MixedElement(tuple(own)) if isinstance(state.space.element, MixedElement) else own[0]
         )
-        space = FunctionSpace(partition.mesh, element, partition.periodic[len(results)])
+        space = FunctionSpace(partition.mesh, element, periodic)
         field = Field(space, "coefficient", state.name)
         field.terms = list(terms)
-        results.append(Function.from_field(on_moved_mesh(field, values)))
+        results.append(Function._from_field(on_moved_mesh(field, values)))
     return results[0] if statement.single else results

@@ -160,7 +160,7 @@ def _checked_unknowns(forms: Sequence[Form], unknowns: Any) -> list[Any]:
                 f"F == 0 holds {len(fields)} Functions, so it is not clear what to solve for. "
                 "Name the unknown: solve(F == 0, u)."
             )
-        return [Function.from_field(fields[0])]
+        return [Function._from_field(fields[0])]
     given = listed(unknowns)
     for unknown in given:
         if not isinstance(unknown, Function | Constant):

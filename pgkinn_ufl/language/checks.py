@@ -21,6 +21,8 @@ def place(where: Any) -> Any:
     """A hashable place. Whether the mesh has it is known only at assembly."""
     if isinstance(where, np.ndarray):
         where = where.tolist()
+    if isinstance(where, set | frozenset):
+        where = sorted(where, key=str)
     if isinstance(where, tuple | list | range) and len(where):
         return tuple(map(place, where))
     if is_integer(where):

@@ -19,6 +19,7 @@ _SAMPLES = 30_000
 _MOST_ALONG_EDGE = 300
 _ROUGH = 0.01  # the share of a load's variation in a cell that a polynomial may leave
 _MATTERS = 0.1  # of tol: the share of the whole load that one cell may get wrong
+_NOISE = 0.15
 _MOST_TESTS, _MOST_PASSES = 20_000, 25
 
 
@@ -54,7 +55,7 @@ def _unresolved(
         return np.zeros(mesh.num_cells)
     along = int(np.clip((_SAMPLES / count) ** (1 / dim), 4, _MOST_ALONG_EDGE))
     degree = min(partition.degree + 2, along - 2)
-    cells, missed, whole = [], [], []
+    cells, missed, whole, flips = [], [], [], []
     for points in region_points(mesh, region, 2 * along - 1, "gauss", setting):
         loads, weights = _loads(integrand, points, kinks), points.weights
         smooth = _polynomials(points, degree)
@@ -65,9 +66,18 @@ def _unresolved(
         cells.append(points.global_cells)
         missed.append(left * (left > _ROUGH * variation + 1e-10 * size))
         whole.append(size.sum(1))
+        flips.append(_sign_changes(loads))
     total = torch.stack(whole).sum(0).clamp(min=1e-300)
+    # Terms that cancel leave rounding noise, which no cells resolve.
+    total[torch.cat(flips, dim=1).mean(1) > _NOISE] = torch.inf
     shares = (torch.cat(missed, dim=1) / total[:, None]).amax(0).numpy(force=True)
     return np.bincount(np.concatenate(cells), shares, mesh.num_cells)
+
+
+def _sign_changes(loads: Tensor) -> Tensor:
+    """(loads, cells): the share of neighbouring samples that differ in sign."""
+    signs = loads.sign() * (loads.abs() > 1e-9 * loads.abs().amax((1, 2), keepdim=True))
+    return (signs.diff(dim=2) != 0).to(loads).mean(2)
 
 
 def _loads(integrand: Integrand, points: Points, kinks: bool) -> Tensor:

@@ -26,11 +26,28 @@ def _level_sets(system: System, kind: str) -> list[tuple[sympy.Expr, object]]:
         for integral in (i for i in residual.integrals if i.measure.kind == kind):
             for node in postorder([integral.integrand]):
                 if isinstance(node, Less | LessEqual | Extremum):
-                    level = strip_variables(node.args[1] - node.args[0])
+                    level = _difference(*map(strip_variables, node.args))
                     fixed = all(isinstance(t, Coordinate) for t in terminals(level))
                     if fixed and not any(isinstance(n, _JUMPS) for n in postorder([level])):
                         found[level, integral.measure.where] = None
     return list(found)[:_MOST]
+
+
+def _difference(first: sympy.Expr, second: sympy.Expr) -> sympy.Expr:
+    """A distance is squared, for it has a kink of its own, where its slope is not even defined."""
+    for distance, limit in ((first, second), (second, first)):
+        if (
+            limit.is_Number
+            and limit > 0
+            and (isinstance(distance, sympy.Abs) or _is_root(distance))
+        ):
+            square = distance.args[0] if _is_root(distance) else distance.args[0] ** 2
+            return limit**2 - square
+    return second - first
+
+
+def _is_root(node: sympy.Basic) -> bool:
+    return isinstance(node, sympy.Pow) and node.exp == sympy.S.Half
 
 
 def kinks(system: System, setting: Setting, base: Feature) -> list[Feature]:
@@ -38,6 +55,8 @@ def kinks(system: System, setting: Setting, base: Feature) -> list[Feature]:
     mesh, features = system.mesh, {}
     bases = tuple(Chebyshev(4) if isinstance(b, Chebyshev) else b for b in base.bases)
     for level, where in _level_sets(system, "dx"):
+        if any(map(_is_root, postorder([level]))):
+            continue
         kernel = compile_scalars([level])
         batches = cell_points(mesh, mesh.select_cells(where), 2, "simpson", setting)
         values = [_at(kernel, points) for points in batches]
@@ -70,9 +89,8 @@ def load_ends(system: System, setting: Setting) -> list[complex]:
 
 
 def _at(kernel: Kernel, points: Points) -> np.ndarray:
-    return (
-        kernel.stacked(replace(points, on_boundary=False))[0].view(points.shape).numpy(force=True)
-    )
+    (values,) = kernel.stacked(replace(points, on_boundary=False))
+    return values.view(points.shape).numpy(force=True)
 
 
 def _roots(kernel: Kernel, brackets: Points) -> list[complex]:
