@@ -17,6 +17,7 @@ from pgkinn_ufl.solvers.optimisers.sketch import Rows
 
 _RIDGE = 1e-12  # on columns of length one: bounds the weights, and so the rounding in the output
 _GOOD_ENOUGH = 1.25  # further blocks are dropped once they could gain less than this factor
+_MISLED = 1.6
 _DENSE_ENTRIES = 6e7
 _CHEAP_FLOPS = 5e9
 
@@ -34,9 +35,22 @@ def linear_step(
 
     Returns which of them were used.
     """
+    start = objective.get_vector()
+    used, misled = _step(objective, wants_sketch(objective), blocks, enough, ridge)
+    if misled and math.prod(objective.shape) <= 2 * _DENSE_ENTRIES:
+        objective.set_vector(start)
+        used, _ = _step(objective, False, blocks, enough, ridge)
+    return used
+
+
+def _step(
+    objective: Objective, sketch: bool, blocks: Sequence[Tensor], enough: float, ridge: float
+) -> tuple[list[bool], bool]:
+    """Also returns whether a sketch promised far more than the step gained. It does where the
+    equations amplify what the tests leave unresolved, as at a shock."""
     vector = objective.get_vector()
     everything = torch.arange(len(vector), device=vector.device)
-    parts = objective.sketch() if wants_sketch(objective) else None
+    parts = objective.sketch() if sketch else None
     sketched = parts is not None
     if parts is None:
         rows, columns = objective.shape
@@ -67,14 +81,15 @@ def linear_step(
 
     before = objective.residual() if sketched else None
     objective.set_vector(vector - divide(triangle[:-1, -1], False))
-    if before is not None:
-        residual = objective.residual()
-        if not residual.norm() < before.norm():
-            objective.set_vector(vector)
-            residual = before
-        step, _ = cgls(objective, residual, divide, least_gain=0.05, enough=enough)
-        objective.set_vector(objective.get_vector() + step)
-    return used
+    if before is None:
+        return used, False
+    residual = objective.residual()
+    if not residual.norm() < before.norm():
+        objective.set_vector(vector)
+        residual = before
+    step, residual = cgls(objective, residual, divide, least_gain=0.05, enough=enough)
+    objective.set_vector(objective.get_vector() + step)
+    return used, float(residual.norm()) > max(_MISLED * abs(float(triangle[-1, -1])), 2 * enough)
 
 
 def _factorise(parts: Sequence[Rows], order: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
