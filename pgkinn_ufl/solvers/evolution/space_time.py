@@ -261,7 +261,7 @@ class SpaceTimeSolver(ForwardSolver):
                 squares = np.square(twin.indicators).reshape(-1, self.axis.layers).sum(axis=1)
                 state.indicators = np.sqrt(squares)
                 state.partition = getattr(self.training.partition, "base", None)
-        report.features = [self.axis.lower_text(feature) for feature in report.features]
+        report.features = list(dict.fromkeys(map(self.axis.lower_text, report.features)))
         report.notes += self._notes
         return report
 

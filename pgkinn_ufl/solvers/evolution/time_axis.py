@@ -150,6 +150,7 @@ class TimeAxis:
             time = substitute(self._time_here, {self._height: float(match[2])})
             return f"({match[1]}), {self.time} = {float(time):.3g}"
 
+        label = label.partition(", where ")[0]  # a formula would name time as a coordinate
         return re.sub(r"(?<=near )\(([^()]*), ([^(),]*)\)", moment, label)
 
 

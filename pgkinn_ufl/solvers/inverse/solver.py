@@ -132,6 +132,8 @@ class InverseSolver:
             states = [] if reason == INTERRUPTED else self._train_states(monitor)
         report = self._report(search, states, reason)
         doubts = [] if reason == INTERRUPTED else self._doubts(search, groups, report)
+        if reason is None:
+            doubts += self._poor_fit(misfit, report)
         report.notes += doubts
         report.seconds = monitor.seconds
         for doubt in doubts if is_root() else ():
@@ -229,20 +231,22 @@ class InverseSolver:
             if doubt is None and block not in scale_free and search.is_dense:
                 doubt = open_modes(search.linearised(), block)
             doubts += [doubt] if doubt else []
+        return doubts
+
+    def _poor_fit(self, misfit: Misfit, report: Report) -> list[str]:
         expected = misfit.count + 6 * math.sqrt(2 * misfit.count)
         poor = (
             misfit.value > max(expected, 1.5 * misfit.count)
             if self.noisy
             else misfit.value > _POOR_FIT**2
         )
-        if poor and report.converged:
-            size = f"{report.misfit:.3g} sigma" if self.noisy else f"{report.misfit:.0%}"
-            doubts.append(
-                f"The best fit still misses the data by {size}. Check the loads, the units and "
-                "sigma; remove the test functions where the flux is unknown; or give the unknown "
-                "more freedom or other first values."
-            )
-        return doubts
+        size = f"{report.misfit:.3g} sigma" if self.noisy else f"{report.misfit:.0%}"
+        doubt = (
+            f"The best fit still misses the data by {size}. Check the loads, the units and sigma; "
+            "remove the test functions where the flux is unknown; or give the unknown more "
+            "freedom or other first values. A field with jumps wants KAN(grid=..., degree=1)."
+        )
+        return [doubt] if poor else []
 
     def _add_uncertainty(
         self, search: Identification, scale_free: list[Unknown], report: Report

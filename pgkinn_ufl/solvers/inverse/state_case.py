@@ -53,8 +53,8 @@ def _refuse_to_crawl(history: Sequence[Iteration], tol: float) -> None:
         and max(3 * tol, 0.6 * min(smaller)) < last.loss < 0.3
     ):
         raise Stop(
-            "the coefficient found is too rough for a network to reach tol, which does not affect "
-            "the coefficient; pass a larger tol, or use corrected()"
+            "the coefficient found is too rough for a network to reach tol, so the fit rests on "
+            "the corrected state; pass a larger tol, or use corrected()"
         )
 
 
