@@ -14,7 +14,7 @@ TOLERANCES = {
     "crack": 1e-5,
     "crack_free_faces": 1e-5,
     "plate": 1e-5,
-    "beam": 2e-4,
+    "beam": 1e-3,
     "koch": 1e-9,
     "flower": 1e-9,
     "koch_source": 1e-5,

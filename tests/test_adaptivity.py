@@ -69,6 +69,17 @@ def test_edge_crack_at_any_angle(angle):
     assert "slit tip at (0, 0)" in uh.report.features
 
 
+@pytest.mark.parametrize("origin", [0.0, 1e4])
+def test_the_estimate_holds_where_a_crack_is_resolved_to_rounding(origin):
+    def opening(x):
+        a, b = x[0] - origin, x[1] - origin
+        return (a**2 + b**2) ** 0.25 * sin(atan2(b, a) / 2)
+
+    mesh = pg.read_mesh(meshes.path("crack")).mapped(lambda x: x + origin)
+    uh, exact = laplace(mesh, opening, tol=1e-5)
+    assert pg.relative_error(uh, exact, "H1") / 2 < uh.report.error_estimate < 3e-7
+
+
 def test_interior_crack_has_two_tips():
     """Flow past a plate: the real part of -i sqrt(z^2 - 1/4), with free faces."""
     mesh = turned(grid_mesh(8, slit=lambda p: abs(p[0]) < 0.5 and p[1] == 0), 0.7)

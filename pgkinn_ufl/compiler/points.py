@@ -183,7 +183,7 @@ class Points:
         centre = reference_cell(self.mesh.blocks[self.block].cell_type).centre
         rounding = 1e3 * np.finfo(float).eps * np.abs(self.mesh.bounding_box).max()
         size = self.mesh.cell_diameters[self.global_cells]
-        step = np.clip(rounding / size, 1e-8, 1e-2)[:, None, None] * (centre - self.reference)
+        step = np.clip(rounding / size, 1e-8, 1e-3)[:, None, None] * (centre - self.reference)
         near, far = (
             replace(self, reference=self.reference + n * step, on_boundary=False, given=None)
             for n in (1, 2)

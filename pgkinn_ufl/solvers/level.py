@@ -37,6 +37,8 @@ def network_rule(partition: Partition, honour: bool = False, margin: int = 0) ->
     most = least + 2 * (partition.mesh.dim < 3)
     if partition.tests_per_component > _TINY_CELLS:
         least = most = 2 * partition.degree
+    elif margin and partition.is_deeply_graded:  # or the rule's error at the corner would show
+        least = most = most + 10
 
     def choose(region: Region, needed: int) -> tuple[int, str | None]:
         degree = int(np.clip(needed, least, most))

@@ -85,6 +85,12 @@ class Partition:
     def is_full(self) -> bool:
         return self._tests > 0.8 * _MOST_TESTS[self.mesh.dim]
 
+    @property
+    def is_deeply_graded(self) -> bool:
+        """Whether it is small and resolves a singular point down to a very small error."""
+        mesh = self.mesh
+        return mesh.num_cells < 1000 and mesh.cell_diameters.min() < 1e-7 * mesh.diameter
+
     def require_room(self, factor: float = 1.0) -> None:
         """Refuse by the size of the matrix, which is known before anything is numbered."""
         components = sum(element.size for element in self.elements)
@@ -139,7 +145,8 @@ class Partition:
     def graded(self, radii: Mapping[int, float], most_levels: int = 40) -> "Partition":
         """With layers of cells that shrink toward each vertex, down to its radius."""
         partition = self
-        rounding = 1e-12 * np.abs(self.mesh.bounding_box).max()
+        # In smaller cells, rounding spoils the limits from inside at Dirichlet nodes.
+        rounding = 1e-11 * np.abs(self.mesh.bounding_box).max()
         for _ in range(most_levels):
             mesh = partition.mesh
             sizes = {v: mesh.cell_diameters[partition.touching(v)].max() for v in radii}
