@@ -241,7 +241,6 @@ class DenseTable(BranchTable):
 
     def pullback(self, weights: Tensor, out: Tensor) -> None:
         cells, tests, size, outputs, points = weights.shape
-        first = int(size > 1 and not weights[:, :, 0].any())  # many forms read only gradients
         for block in blocks(cells, len(self.head_rows) * size * points):
             span = slice(block.start * points, block.stop * points)
             # (terms, cells, K, Q): a cell's K * Q numbers are adjacent, as the product needs.
@@ -251,8 +250,8 @@ class DenseTable(BranchTable):
             )
             left, right = head.index_select(0, self.head_rows), tail.index_select(0, self.tail_rows)
             products = multiply(self.layout, left.movedim(2, 0), right.movedim(2, 0))
-            products = products[first:].permute(2, 0, 3, 1).flatten(1, 2)  # (cells, K * Q, terms)
-            rows = weights[block, :, first:].transpose(2, 3).flatten(3).flatten(1, 2)
+            products = products.permute(2, 0, 3, 1).flatten(1, 2)  # (cells, K * Q, terms)
+            rows = weights[block].transpose(2, 3).flatten(3).flatten(1, 2)
             out[block] = torch.bmm(rows, products).unflatten(1, (tests, outputs))
 
 

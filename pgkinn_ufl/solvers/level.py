@@ -25,7 +25,7 @@ from pgkinn_ufl.solvers.partition import Partition
 from pgkinn_ufl.solvers.sparse.frontal import SingularMatrix
 from pgkinn_ufl.spaces.field import NodalTerm
 
-_TINY_CELLS = 250_000  # with so many tests, a network is all but a polynomial in each cell
+_MANY_CELLS = 20_000  # of a mesh that needed no refining: a network is all but polynomial in each
 
 
 def network_rule(partition: Partition, honour: bool = False, margin: int = 0) -> RuleChoice:
@@ -35,7 +35,7 @@ def network_rule(partition: Partition, honour: bool = False, margin: int = 0) ->
     """
     least = 2 * partition.degree + 2
     most = least + 2 * (partition.mesh.dim < 3)
-    if partition.tests_per_component > _TINY_CELLS:
+    if partition.mesh.root.num_cells == partition.mesh.num_cells > _MANY_CELLS:
         least = most = 2 * partition.degree
     elif margin and partition.is_deeply_graded:  # or the rule's error at the corner would show
         least = most = most + 10
