@@ -47,10 +47,10 @@ def table(results: Results) -> str:
 
 def plot(results: Results, path: Path) -> None:
     names = list(dict.fromkeys(row.problem for row in ROWS if row.key in results))
-    height = -(-len(names) // 3)
-    figure = Figure(figsize=(12, 3.7 * height), layout="constrained")
+    height = -(-len(names) // 2)
+    figure = Figure(figsize=(12, 3.1 * height), layout="constrained")
     for index, problem in enumerate(names):
-        axes = figure.add_subplot(height, 3, index + 1, xscale="log", yscale="log", title=problem)
+        axes = figure.add_subplot(height, 2, index + 1, xscale="log", yscale="log", title=problem)
         for row in (row for row in ROWS if row.problem == problem and row.key in results):
             style = {
                 "color": _COLOURS[row.method.split("-")[0]],
@@ -66,5 +66,5 @@ def plot(results: Results, path: Path) -> None:
             axes.plot(*zip(*ends, strict=True), "k*", markersize=10, label="default solver")
         axes.set(xlabel="CPU seconds", ylabel="relative L2 error")
         axes.grid(alpha=0.25)
-        axes.legend(fontsize=7.5, framealpha=0.6)
+        axes.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
     figure.savefig(path, dpi=80)
