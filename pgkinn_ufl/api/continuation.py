@@ -6,7 +6,6 @@ regions together sees a jump between them. Any other would call a torn solution 
 
 from collections.abc import Sequence
 
-import basix
 import numpy as np
 
 from pgkinn_ufl.compiler.evaluation import reachable
@@ -16,6 +15,7 @@ from pgkinn_ufl.compiler.points import Points, Setting, cell_points
 from pgkinn_ufl.language.calculus import postorder
 from pgkinn_ufl.language.nodes import ONE, ZERO, Conditional, Equal
 from pgkinn_ufl.language.symbols import ConstantSymbol, Jet, jet
+from pgkinn_ufl.mesh.reference import reference_cell
 from pgkinn_ufl.solvers.adaptivity.regions import find_regions, refuse_broken_inputs
 from pgkinn_ufl.solvers.architecture import new_network
 from pgkinn_ufl.solvers.interpolation import Fit
@@ -37,10 +37,10 @@ def would_tear(training: Training) -> bool:
     regions = np.zeros(mesh.num_cells) if training.regions is None else training.regions
     kernel = compile_scalars([Conditional(test, ONE, ZERO) for test in tests])
     for index, block in enumerate(mesh.blocks):
-        corners = basix.geometry(basix.CellType[block.cell_type])
-        inside = corners + 1e-7 * (corners.mean(axis=0) - corners)
+        cell = reference_cell(block.cell_type)
+        inside = cell.vertices + 1e-7 * (cell.centre - cell.vertices)
         points = Points(mesh, index, np.arange(len(block)), inside, training.setting)
-        own = np.repeat(regions[points.global_cells], len(corners))
+        own = np.repeat(regions[points.global_cells], len(inside))
         seen.append(np.vstack([own, kernel.stacked(points).numpy(force=True)]))
     return np.unique(np.hstack(seen), axis=1).shape[1] > len(np.unique(regions))
 

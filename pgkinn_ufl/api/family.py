@@ -72,7 +72,7 @@ class FamilySolver:
     """Each solve starts from the unknowns' networks as they are then."""
 
     def __init__(self, statement: Statement, setting: Setting, options: Options) -> None:
-        if (options.loss, options.optimizer) != ("dual", "gauss-newton"):
+        if not options.is_default_method:
             raise SolveError(
                 f"A form with Parameters is trained by Gauss-Newton on the dual norm, but got "
                 f"loss={options.loss!r} and optimizer={options.optimizer!r}. Leave both out."
@@ -100,7 +100,7 @@ class FamilySolver:
         return family.solve(monitor)
 
     def _trained_size(self) -> int:
-        terms = [term for state in self.system.states for term in state.networks]
+        terms = self.system.networks
         return sum(term.network.num_parameters for term in terms if not term.untouched)
 
     def _training(self, options: Options) -> FamilyTraining:

@@ -137,6 +137,14 @@ class Partition:
         # A split cell becomes 2^dim, and its neighbours add about as many again.
         return marked[: max(int(room * self.mesh.num_cells / 2 ** (self.mesh.dim + 1)), 0)]
 
+    def refined_within(self, wanted: np.ndarray, most: float) -> "Partition | None":
+        """With the first of the wanted cells split, or None if about `most` tests allow none."""
+        if not len(marked := self.affordable(wanted, most)):
+            return None
+        finer = self.refined(marked)
+        # Conformity can spread far among tetrahedra.
+        return finer if finer.tests_per_component <= 1.5 * most else None
+
     def touching(self, vertex: int) -> np.ndarray:
         return np.flatnonzero(
             np.concatenate([(block.vertices == vertex).any(axis=1) for block in self.mesh.blocks])

@@ -32,9 +32,7 @@ def resolving_loads(
     for _ in range(_MOST_PASSES if loaded else 0):
         shares = np.max([_unresolved(partition, each, setting, kinks) for each in loaded], axis=0)
         rough = np.argsort(-shares, kind="stable")[: np.sum(shares > _MATTERS * tol)]
-        if not len(marked := partition.affordable(rough, most)):
-            break
-        if (finer := partition.refined(marked)).tests_per_component > 1.5 * most:
+        if (finer := partition.refined_within(rough, most)) is None:
             break
         partition = finer
     return partition

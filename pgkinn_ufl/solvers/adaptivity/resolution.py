@@ -52,10 +52,7 @@ def resolving(
         while np.mean(waves > _SHARE * partition.degree) > 0.03 and partition.can_raise_degree:
             partition = partition.of_degree(partition.degree + 1, system)
         coarse = np.argsort(-waves, kind="stable")[: np.sum(waves > _SHARE * partition.degree)]
-        if not len(marked := partition.affordable(coarse, most)):
-            break
-        finer = partition.refined(marked)
-        if finer.tests_per_component > 1.5 * most:  # conformity can spread far among tetrahedra
+        if (finer := partition.refined_within(coarse, most)) is None:
             break
         partition = finer
     return partition.holding(densest, system)

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import cast
 
-import basix
 import numpy as np
 import torch
 
@@ -20,6 +19,7 @@ from pgkinn_ufl.compiler.points import Points, Setting
 from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.mesh.extrusion import extrude_within
 from pgkinn_ufl.mesh.mesh import Mesh
+from pgkinn_ufl.mesh.reference import reference_cell
 from pgkinn_ufl.mesh.refine import refine
 from pgkinn_ufl.solvers.adaptivity.adaptive import GaussNewtonTraining
 from pgkinn_ufl.solvers.adaptivity.resolution import half_waves_across
@@ -93,8 +93,8 @@ class LayeredPartition(Partition):
         """(2, cells): the most half waves of a network's bases across a cell, and along it."""
         waves = []
         for index, block in enumerate(self.mesh.blocks):
-            corners = basix.geometry(basix.CellType[block.cell_type])
-            inside = corners + 1e-2 * (corners.mean(axis=0) - corners)
+            cell = reference_cell(block.cell_type)
+            inside = cell.vertices + 1e-2 * (cell.centre - cell.vertices)
             points = Points(self.mesh, index, np.arange(len(block)), inside, self.setting)
             most = self.setting.zeros(2, len(block))
             for term in self.terms:

@@ -160,7 +160,7 @@ class SpaceTimeSolver(ForwardSolver):
     def _begin(self, options: Options) -> None:
         """Start from the states as they are. Those that do not know time yet get new networks."""
         axis, system, setting = self.axis, self.system, self.setting
-        default = (options.loss, options.optimizer) == ("dual", "gauss-newton")
+        default = options.is_default_method
         guesses = []
         for state, twin in zip(self.states, system.states, strict=True):
             before, twin.terms = state.copy(), []

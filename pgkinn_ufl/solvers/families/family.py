@@ -13,7 +13,6 @@ import torch
 
 from pgkinn_ufl.compiler.constraints import Held
 from pgkinn_ufl.compiler.discretisation import Discretisation, State
-from pgkinn_ufl.compiler.kernel import field_jets
 from pgkinn_ufl.compiler.points import Points, Setting
 from pgkinn_ufl.compiler.system import System
 from pgkinn_ufl.errors import PGKinnError, SolveError
@@ -83,7 +82,7 @@ class FamilyTraining:
         options: Options,
     ) -> None:
         self.system, self.held, self.options = system, held, options
-        self.terms = [term for state in system.states for term in state.networks]
+        self.terms = system.networks
         self.sampler = Sampler(symbols, options.seed)
         self._values: dict[ParameterSymbol, Any] = {}
         self.setting = Setting(device, self._values)
@@ -122,12 +121,10 @@ class FamilyTraining:
     def measure(self, rich: bool) -> Assessment:
         level = self.training.level(rich)
         self.refresh(level)
-        return level.assess(min(0.02 * self.options.tol, 1e-3), self._initial_state)
+        return level.assess(self.options.newton_tolerance(), self._initial_state)
 
     def _initial_state(self, grid: Discretisation) -> State:
-        return grid.state_from(
-            lambda points, rows: torch.cat([field_jets(f, points, rows) for f in self.guess], 1)
-        )
+        return grid.state_of(self.guess)
 
     @contextmanager
     def naming(self, sample: np.ndarray) -> Iterator[None]:

@@ -89,7 +89,6 @@ class Identification:
         """Levenberg-Marquardt, until a step would gain less than this share of the variance of a
         row for each parameter. Returns whether it moved."""
         misfit, falls = self.misfit, []
-        unlimited = self.options.max_iterations is None and self.options.time_limit is None
         while misfit.value > 0 or self.regularisation.weight:
             model = self.linearised()
             falling = model.reweigh()
@@ -106,7 +105,7 @@ class Identification:
             crawl = 5 * slight if misfit.noisy else max(5 * slight, 0.02 * misfit.value)
             if len(falls) >= 5 and sum(falls[-5:]) < crawl and not falling:
                 break
-            if unlimited and len(falls) >= _MOST_STEPS:
+            if self.options.unlimited and len(falls) >= _MOST_STEPS:
                 raise Stop(f"reached {_MOST_STEPS} iterations; pass max_iterations for more")
         return bool(falls)
 
@@ -254,7 +253,6 @@ class Identification:
 
     def _first_order(self) -> None:
         options, monitor = self.options, self.monitor
-        unlimited = options.max_iterations is None and options.time_limit is None
         loss = _Loss(self.misfit, self.regularisation)
         self.check()
         for value in descent_steps(loss, options, monitor):
@@ -263,7 +261,7 @@ class Identification:
             if not self.misfit.noisy and value <= options.tol**2:
                 break
             self.check()
-            if unlimited and monitor.iterations >= DEFAULT_ITERATIONS:
+            if options.unlimited and monitor.iterations >= DEFAULT_ITERATIONS:
                 raise Stop(f"reached {DEFAULT_ITERATIONS} iterations; pass max_iterations for more")
         self.refresh()
 
